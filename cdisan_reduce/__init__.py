@@ -1,0 +1,22 @@
+"""Reduce CDI-SAN recordings (Nishikawa 2022), from raw frames to detection limits.
+
+The names in ``__all__`` here and in `cdisan_reduce.finishing`, `cdisan_reduce.simulation` and
+`cdisan_reduce.night` are the public interface. Every other module is internal.
+"""
+
+from ._lazy import lazy_exports
+from ._version import __version__ as __version__
+
+__all__, __getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "InputError": ".errors",
+        "Moments": ".reduction.moments",
+        "Reducer": ".pipeline.reducer",
+        "Reduction": ".pipeline.result",
+        "inspect": ".io.summary",
+        "merge": ".pipeline.merge",
+        "reduce": ".pipeline.reduce",
+        "san_coefficients": ".reduction.coefficients",
+    },
+)

@@ -1,0 +1,8 @@
+"""Run ``cdisan`` as ``python -m cdisan_reduce``."""
+
+import sys
+
+from .cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

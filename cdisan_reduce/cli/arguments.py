@@ -1,0 +1,18 @@
+"""Arguments that several commands share."""
+
+import argparse
+
+
+def pixel(text: str) -> tuple[float, float]:
+    """Parse a 0-based position ``X,Y``."""
+    try:
+        x, y = (float(part) for part in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not X,Y (such as 63.5,64)") from None
+    return x, y
+
+
+def add_output(parser: argparse.ArgumentParser, metavar: str, what: str) -> None:
+    """Add ``-o`` and ``--overwrite``."""
+    parser.add_argument("-o", "--output", required=True, metavar=metavar, help=what)
+    parser.add_argument("--overwrite", action="store_true", help="replace existing output")

@@ -1,0 +1,1 @@
+"""FITS and text files: headers, layouts, frames, WCS and products."""

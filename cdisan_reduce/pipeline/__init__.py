@@ -1,0 +1,1 @@
+"""The calls that join the readers, the reducer and the finishing steps."""

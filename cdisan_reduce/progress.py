@@ -1,0 +1,52 @@
+"""Progress of long work: a bar on a terminal, plain log lines elsewhere."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+@contextmanager
+def progress(label: str, total: float) -> Iterator[Callable[[float], None]]:
+    """Report progress towards `total`, if the package's logger shows INFO messages.
+
+    Parameters
+    ----------
+    label : str
+        What is being done.
+    total : float
+        The amount of work, in any unit.
+
+    Yields
+    ------
+    callable
+        Takes the amount of work done since it was last called.
+    """
+    if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task(escape(label), total=total)
+            yield lambda amount: bar.advance(task, amount)
+        return
+
+    began = last = time.monotonic()
+    done = 0.0
+
+    def advance(amount: float) -> None:
+        nonlocal done, last
+        done += amount
+        now = time.monotonic()
+        if now - last >= _SECONDS_BETWEEN_LINES and 0 < done < total:
+            last = now
+            left = (now - began) * (total - done) / done
+            log.info("%s: %.0f%%, about %.0f s left", label, 100 * done / total, left)
+
+    yield advance

@@ -1,0 +1,1 @@
+"""The mathematics: the kernel, moments, estimators and their variance."""

@@ -1,0 +1,1 @@
+"""Simulated recordings, probe design and planning."""
