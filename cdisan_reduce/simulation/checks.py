@@ -1,0 +1,42 @@
+"""Checks of the numbers that the simulator, the probe design and the planner are given."""
+
+import math
+from numbers import Real
+
+from ..errors import InputError
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+) -> float:
+    """Return `value` as a float, or raise `InputError` unless it is finite and within bounds."""
+    bounds = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+    if (
+        isinstance(value, Real)
+        and math.isfinite(value := float(value))
+        and (above is None or value > above)
+        and (at_least is None or value >= at_least)
+        and (below is None or value < below)
+        and (at_most is None or value <= at_most)
+    ):
+        return value
+    wanted = " and ".join(
+        f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None
+    )
+    shown = f"{value:g}" if isinstance(value, float) else repr(value)
+    raise InputError(f"{name} is {shown}", f"Give a finite number {wanted}".strip())
+
+
+def count(name: str, value: object, *, at_least: int = 1, at_most: float | None = None) -> int:
+    """Return `value` as an int, or raise `InputError` unless it is whole and within bounds."""
+    number(name, value, at_least=at_least, at_most=at_most)
+    whole = int(value)  # type: ignore[call-overload]
+    if whole != value:
+        raise InputError(f"{name} is {value}", "Give a whole number")
+    return whole

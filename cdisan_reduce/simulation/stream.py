@@ -1,0 +1,120 @@
+"""Turn a scene into frames, batch by batch."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..tags import SKIP, STATES, state_of
+from .kernels import expose
+from .scene import Scene
+from .speckles import Speckles
+
+_BATCH_BYTES = 16e6
+
+Fields = Callable[[int], NDArray[np.complex64]]
+
+
+def random_keys(seed: int) -> dict[str, np.uint64]:
+    """Return an independent key for each use of random numbers."""
+    uses = ("speckles", "detector", "jitter", "raw")
+    keys = np.random.SeedSequence(seed).generate_state(len(uses), np.uint64)
+    return dict(zip(uses, keys, strict=True))
+
+
+def speckle_fields(scene: Scene) -> Fields:
+    """Return the scene's independent fields by number: 0 is the static one, 1 starts the run."""
+    key = random_keys(scene.seed)["speckles"]
+    return Speckles(scene.shape, scene.contrast, scene.sampling, key).field
+
+
+def stream(
+    scene: Scene, sets: int | None = None, threads: int = 1, fields: Fields | None = None
+) -> Iterator[NDArray[np.float32]]:
+    """Yield the frames, `sets` sets at a time. Scenes that run side by side can share `fields`."""
+    fields = fields or speckle_fields(scene)
+    places, pixels = len(scene.sequence), math.prod(scene.shape)
+    per_t0 = scene.sets_per_t0 * places
+    sets = sets or 2 ** max(int(math.log2(_BATCH_BYTES / (4 * places * pixels))), 0)
+    keys = random_keys(scene.seed)
+    jitter = np.random.default_rng(keys["jitter"])
+
+    speckle = np.sqrt(scene.speckle_level * scene.psf_peak).ravel()
+    varying = (math.sqrt(1 - scene.static) * speckle).astype(np.float32)
+    static = math.sqrt(scene.static) * speckle * fields(0).ravel()
+    probe = np.sqrt(scene.probe_intensity * scene.psf_peak).ravel()
+    light = scene.truth.ravel() * scene.psf_peak
+    maps = np.array([probe, light, static.real, static.imag], dtype=np.float32)
+    read_noise = np.float32(scene.read_noise if "read" in scene.noises else 0)
+
+    def draw(number: int) -> NDArray[np.float32]:
+        field = fields(number + 1).ravel()
+        return np.array([field.real * varying, field.imag * varying])
+
+    knots, lowest = draw(0)[None], 0  # the field at t = lowest x t0, and at each t0 after it
+    with ThreadPoolExecutor(threads) as pool:
+        apply: Callable = pool.map if threads > 1 else map
+        for first in range(0, scene.n_sets, sets):
+            frame = np.arange(first * places, min(first + sets, scene.n_sets) * places)
+            interval = frame // per_t0
+            fresh = apply(draw, range(lowest + len(knots), interval[-1] + 2))
+            knots = _continue(knots[interval[0] - lowest :], fresh, scene.correlation)
+            lowest = int(interval[0])
+
+            frames = np.empty((len(frame), pixels), np.float32)
+            shapes = _probes(scene, len(frame) // places, jitter)
+            weights = np.column_stack([*_weights(scene, frame), shapes.real, shapes.imag])
+            edges = np.linspace(0, len(frame), threads + 1).astype(int)
+            jobs = [
+                partial(
+                    expose,
+                    frames[a:b],
+                    knots,
+                    interval[a:b] - lowest,
+                    weights[a:b].astype(np.float32),
+                    maps,
+                    keys["detector"],
+                    int(frame[0] + a),
+                    "photon" in scene.noises,
+                    read_noise,
+                )
+                for a, b in pairwise(edges)
+            ]
+            list(apply(lambda job: job(), jobs))
+            yield frames.reshape(-1, *scene.shape)
+
+
+def _continue(knots: NDArray, fresh: Iterator[NDArray], correlation: float) -> NDArray[np.float32]:
+    """Append a knot for each fresh field, as a first-order autoregression."""
+    series = list(knots)
+    renewal = math.sqrt(1 - correlation**2)
+    for field in fresh:
+        series.append(correlation * series[-1] + renewal * field if correlation else field)
+    return np.array(series)
+
+
+def _weights(scene: Scene, frame: NDArray[np.int64]) -> tuple[NDArray, NDArray]:
+    """Return each frame's weights of the old and the new field, which keep the mean intensity."""
+    places = len(scene.sequence)
+    per_t0 = scene.sets_per_t0 * places
+    moment = frame if "speckle" in scene.noises else frame - frame % places
+    w = (moment % per_t0 + 1) / per_t0
+    norm = np.sqrt(w**2 + (1 - w) ** 2 + 2 * scene.correlation * w * (1 - w))
+    return (1 - w) / norm, w / norm
+
+
+def _probes(scene: Scene, sets: int, rng: np.random.Generator) -> NDArray[np.complex128]:
+    """Return the probe field of each frame of some sets, in units of its amplitude."""
+    second = 1j * np.exp(1j * math.radians(scene.theta))
+    states = np.array([0, 1, -1, second, -second])
+    states = states * (1 + scene.jitter * rng.standard_normal((sets, len(STATES))))
+    held = [place for place, tag in enumerate(scene.sequence) if tag != SKIP]
+    state = np.array([STATES.index(state_of(scene.sequence[place])) for place in held])
+    places = np.arange(len(scene.sequence))
+    before = state[np.searchsorted(held, places, side="right") - 1]
+    after = state[np.searchsorted(held, places) % len(held)]
+    return ((states[:, before] + states[:, after]) / 2).ravel()
