@@ -1,0 +1,222 @@
+"""The names an observatory gives its header cards, and tolerant look-ups by those names."""
+
+import datetime
+import logging
+import math
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from astropy.units import UnitBase
+
+log = logging.getLogger(__name__)
+
+Names = tuple[str, ...]
+
+_PRESETS = Path(__file__).with_name("presets")
+_MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
+_MJD_OF_1970 = 40587
+_DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T _]+(.+))?", re.I | re.A)
+_CLOCK = re.compile(
+    r"(\d\d?):(\d\d?)(?::(\d\d?)(?:[.:,](\d*))?)?\s*(?:Z|UTC?|([+-])(\d\d):?(\d\d)?)?", re.I | re.A
+)
+_UNITS = (
+    (r"adus?|dns?|counts?|cts?|data ?numbers?", "adu"),
+    (r"e-?|electrons?|photo-?electrons?", "electron"),
+    (r"photons?|ph", "ph"),
+    (r"contrast|dimensionless|unitless|1", ""),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cards:
+    """An observatory's card names and spellings. The configuration page describes each.
+
+    A field that names cards holds a tuple, tried in order; a single name may be given for it.
+    `spellings` maps the observatory's words for tags, states or halves to ours, and `kinds` its
+    words for kinds of file to ``dark``, ``flat``, ``psf``, ``science`` or ``ignore``. Their keys
+    are stripped and in lower case.
+    """
+
+    state: Names = ("MODSTATE",)
+    half: Names = ("HALFEXP",)
+    sequence: Names = ("MODSEQ",)
+    start: Names = ("MODSTART",)
+    setid: Names = ("SETID",)
+    counter: Names = ("FRAMENUM", "FRAMENO")
+    psf_peak: Names = ("PSFPEAK",)
+    kind: Names = ("IMAGETYP", "OBSTYPE", "DATA-TYP", "ESO DPR TYPE")
+    target: Names = ("OBJECT", "TARGNAME", "TARGET")
+    filter: Names = ("FILTER", "FILTNAME", "FILTER01")
+    camera: Names = ("DETECTOR", "CAMERA")
+    exposure: Names = ("ESO DET SEQ1 DIT", "ESO DET DIT", "EXPTIME", "EXPOSURE")
+    coadds: Names = ()
+    date: Names = ("DATE-BEG", "DATE-OBS", "DATE_OBS")
+    time: Names = ("TIME-OBS", "UT-STR", "UTSTART", "UTC", "UT")
+    mjd: Names = ("MJD-BEG", "MJD-STR", "MJD-OBS", "MJD")
+    unix_seconds: Names = ()
+    unix_nanoseconds: Names = ()
+    parang: Names = ("PARANG", "ESO TEL PARANG START")
+    parang_end: Names = ("ESO TEL PARANG END",)
+    plate_scale: Names = ("PIXSCALE", "PLTSCALE")
+    ra: Names = ("RA", "OBJCTRA")
+    dec: Names = ("DEC", "OBJCTDEC")
+    exposure_unit: float = 1.0
+    plate_scale_unit: float = 1.0
+    arcsec_per_pixel: float | None = None
+    date_is_end: bool = False
+    time_system: str = "UTC"
+    spellings: Mapping[str, str] = field(default_factory=dict, hash=False)
+    kinds: Mapping[str, str] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            given = getattr(self, item.name)
+            if item.type is Names:
+                names = [given] if isinstance(given, str) else given
+                cleaned = (re.sub(r"^HIERARCH ", "", " ".join(n.upper().split())) for n in names)
+                object.__setattr__(self, item.name, tuple(filter(None, cleaned)))
+            elif item.name in ("spellings", "kinds"):
+                words = {str(k).strip().lower(): str(v) for k, v in dict(given).items()}
+                object.__setattr__(self, item.name, words)
+
+
+def preset_names() -> list[str]:
+    """List the cameras that have a preset."""
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def load_preset(name: str) -> Cards:
+    """Return the cards of a camera that has a preset; case and hyphens do not matter."""
+    stem = re.sub(r"[-_ ]", "", name.lower())
+    if stem not in preset_names():
+        raise InputError(
+            f"there is no preset for the instrument {name!r}",
+            f"Choose from {', '.join(preset_names())}, or name its cards in the configuration",
+        )
+    return Cards(**tomllib.loads((_PRESETS / f"{stem}.toml").read_text("utf-8"))["cards"])
+
+
+def _values(header: Any, names: str | Iterable[str]) -> Iterable[Any]:
+    for name in (names,) if isinstance(names, str) else names:
+        try:
+            found = header.get(name)
+        except Exception:  # A malformed card; Astropy's error for it has no narrower base.
+            continue
+        if isinstance(found, str):
+            found = found.strip()
+        if isinstance(found, str | int | float) and found != "":
+            yield found
+
+
+def value(header: Any, names: str | Iterable[str]) -> Any:
+    """Return the first of the named cards that has a readable value (text stripped), or None."""
+    return next(iter(_values(header, names)), None)
+
+
+def number(header: Any, names: str | Iterable[str]) -> float | None:
+    """Return the first of the named cards that holds a finite number, quoted or not, or None."""
+    for found in _values(header, names):
+        try:
+            if not isinstance(found, bool) and math.isfinite(float(found)):
+                return float(found)
+        except (ValueError, OverflowError):
+            continue
+    return None
+
+
+def _clock(text: object) -> float | None:
+    """Return the time of day, in days."""
+    if (match := _CLOCK.fullmatch(str(text))) is None:
+        return None
+    hours, minutes, seconds, fraction, sign, zone_hours, zone_minutes = match.groups("0")
+    if int(hours) > 24 or int(minutes) > 59 or int(seconds) > 60:
+        return None
+    zone = (3600 * int(zone_hours) + 60 * int(zone_minutes)) * (-1 if sign == "-" else 1)
+    whole = 3600 * int(hours) + 60 * int(minutes) + int(seconds) - zone
+    return (whole + float(f"0.{fraction}")) / 86400
+
+
+def date_and_time(header: Any, cards: Cards) -> tuple[int | None, float | None]:
+    """Return the day (MJD) and the time of day (in days) that the date and time cards give."""
+    for text in _values(header, cards.date):
+        if match := _DATE.fullmatch(str(text).rstrip("Zz")):
+            try:
+                day = datetime.date(*map(int, match.groups()[:3])).toordinal() - _MJD_ZERO
+            except ValueError:
+                continue
+            clocks = (_clock(found) for found in (match[4], *_values(header, cards.time)))
+            return day, next((clock for clock in clocks if clock is not None), None)
+    return None, None
+
+
+def start_mjd(header: Any, cards: Cards) -> float | None:
+    """Return when a file's first exposure began, or None if no card gives the time of day."""
+    day, clock = date_and_time(header, cards)
+    if seconds := number(header, cards.unix_seconds):
+        seconds += 1e-9 * (number(header, cards.unix_nanoseconds) or 0)
+        mjd = _MJD_OF_1970 + seconds / 86400
+    elif day is not None and clock is not None:
+        mjd = day + clock
+    else:
+        mjd = number(header, cards.mjd) or 0
+    if cards.date_is_end:
+        mjd -= (exposure_time(header, cards) or 0) / 86400
+    return mjd if 0 < mjd < 1e6 else None
+
+
+def exposure_time(header: Any, cards: Cards) -> float | None:
+    """Return the exposure of one frame in seconds, or None."""
+    exposure = number(header, cards.exposure)
+    if exposure is None or exposure < 0:
+        return None
+    return exposure * cards.exposure_unit * (number(header, cards.coadds) or 1)
+
+
+def same_exposure(first: float, second: float) -> bool:
+    """Tell whether two exposure times differ by no more than a header's rounding."""
+    return math.isclose(first, second, rel_tol=1e-3)
+
+
+def parallactic_range(header: Any, cards: Cards) -> tuple[float, float] | None:
+    """Return the parallactic angles at a file's start and end, in degrees, or None.
+
+    The start lies from -180 to 180, and the end within 180 of it. With one card they are equal.
+    """
+    first, last = number(header, cards.parang), number(header, cards.parang_end)
+    if first is None:
+        return None
+    turn = 0.0 if last is None else math.remainder(last - first, 360)
+    first = math.remainder(first, 360)
+    return first, first + turn
+
+
+def plate_scale(header: Any, cards: Cards) -> float | None:
+    """Return the arcseconds in a pixel, from a card or else the camera's known value, or None."""
+    scale = number(header, cards.plate_scale)
+    return scale * cards.plate_scale_unit if scale and scale > 0 else cards.arcsec_per_pixel
+
+
+def data_unit(header: Any) -> "UnitBase | None":
+    """Return the unit that ``BUNIT`` means, or None. ADU, DN and counts are all ``adu``."""
+    import astropy.units as u
+
+    text = value(header, "BUNIT")
+    if text is None:
+        return None
+    plain = re.sub(r"\s*(/|per )\s*(pix(el)?|frame|coadd)\b", "", str(text).lower().strip("[]"))
+    for pattern, name in _UNITS:
+        rate = r"(\s*(/|per )\s*s(ec(ond)?)?|[ .*]s(\^|\*\*)?-1)?"
+        if match := re.fullmatch(f"(?:{pattern}){rate}", plain):
+            return u.Unit(name) / u.s if match[1] else u.Unit(name)
+    try:
+        return u.Unit(str(text))
+    except (ValueError, TypeError, ArithmeticError):
+        log.warning("BUNIT = %r is not a unit that is known; it is ignored.", text)
+        return None

@@ -1,0 +1,96 @@
+"""Writing files so that none is ever half written, and no input is ever replaced."""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+PARTIAL_PREFIX = ".partial-"
+_LONGEST_NAME = 48
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a hidden path beside `path`, which becomes `path` only if the block succeeds.
+
+    Missing folders are made. The hidden path ends as `path` does, so that writers which choose
+    a format by suffix still work.
+    """
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{PARTIAL_PREFIX}{os.urandom(6).hex()}-{path.name[-40:]}")
+    try:
+        yield partial
+        os.replace(partial, path)
+    except OSError as error:
+        if error.errno and (error.filename is None or str(error.filename) == str(partial)):
+            error.filename, error.filename2 = str(path), None
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically, replacing what is there."""
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def _identity(path: PathLike) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def check_outputs(
+    paths: Iterable[PathLike], *, inputs: Iterable[object] = (), overwrite: bool = False
+) -> None:
+    """Refuse outputs that exist, or that are an input under any name.
+
+    Parameters
+    ----------
+    paths : iterable of path-like
+        The files about to be written.
+    inputs : iterable
+        The files being read. Items that are not paths (None, arrays) are ignored.
+    overwrite : bool
+        Whether existing files may be replaced. An input never is.
+    """
+    existing = {}
+    for path in map(Path, paths):
+        if identity := _identity(path):
+            existing[identity] = path
+        elif not (above := next(p for p in path.absolute().parents if p.exists())).is_dir():
+            raise InputError("this is a file, not a folder", "Choose another output", above)
+    if not existing:
+        return
+    for source in inputs:
+        if isinstance(source, str | os.PathLike) and (found := _identity(source)) in existing:
+            raise InputError(
+                "the output would overwrite an input", "Choose another output", existing[found]
+            )
+    for path in existing.values():
+        if path.is_dir():
+            raise InputError("the output is a folder", "Name a file", path)
+        if not overwrite:
+            raise InputError(
+                "the output already exists", "Choose another output, or pass --overwrite", path
+            )
+
+
+def safe_name(text: str) -> str:
+    """Turn any text into one short file name that needs no quoting and stays in its folder.
+
+    Different texts can give the same name. A caller that needs distinct names must see to it.
+    """
+    name = re.sub(r"[^A-Za-z0-9+.-]+", "_", text)
+    name = re.sub(r"\.{2,}", "_", name).strip("._-+")[:_LONGEST_NAME].rstrip("._")
+    return name or "x" + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]

@@ -1,0 +1,212 @@
+"""Product files: an image with its WCS, variance, mask and data-quality bits; and tables."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
+from numpy.typing import NDArray
+
+from .. import dq
+from .._version import __version__
+from ..errors import InputError
+from ..headers import header_text
+from .cards import data_unit, value
+from .fitsfiles import FORMAT_VERSION, is_image, merged_header, open_fits
+from .metadata import valid_header
+from .output import PathLike, atomic_path, check_outputs
+from .wcs import header_wcs, wcs_cards
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+_UNCERTAINTIES = {
+    kind.__name__: kind for kind in (StdDevUncertainty, VarianceUncertainty, InverseVariance)
+}
+
+
+def _unit_card(unit: u.UnitBase) -> tuple[str, str]:
+    # CCDData.read takes an empty BUNIT for a missing one, and then refuses the file.
+    if unit == u.dimensionless_unscaled:
+        return "1", "dimensionless"
+    return unit.to_string(), "unit of the pixel values"
+
+
+def _as_header(meta: Mapping[str, Any]) -> fits.Header:
+    if isinstance(meta, fits.Header):
+        return meta
+    header = fits.Header()
+    for key, item in meta.items():
+        name = header_text(key).replace("=", "_")[:40]
+        plain = isinstance(item, int | float) and np.isfinite(item)
+        standard = len(name) <= 8 and name.replace("-", "").replace("_", "").isalnum()
+        header[name if standard else f"HIERARCH {name}"] = item if plain else header_text(item)
+    return header
+
+
+def product_hdus(ccd: CCDData, extensions: Mapping[str, Any] | None = None) -> fits.HDUList:
+    """Lay out a product: the image, ``UNCERT``, ``MASK``, ``DQ``, then further extensions.
+
+    Parameters
+    ----------
+    ccd : CCDData
+        The image. Its ``flags`` are the DQ bits. Without an uncertainty there is no ``UNCERT``.
+    extensions : mapping, optional
+        Names and arrays, Quantities or ready HDUs. Those of the image's shape get its WCS.
+
+    Returns
+    -------
+    astropy.io.fits.HDUList
+    """
+    world = fits.Header() if ccd.wcs is None else wcs_cards(ccd.wcs)
+    primary = fits.PrimaryHDU(ccd.data)
+    header, meta = primary.header, valid_header(_as_header(ccd.meta))
+    header["BUNIT"] = _unit_card(ccd.unit)
+    header["CDISPROD"] = (meta.pop("CDISPROD", "image"), "kind of cdisan_reduce product")
+    header["CDISFMT"] = (FORMAT_VERSION, "format version of this file")
+    meta.remove("CDISFMT", ignore_missing=True)
+    header.extend([*world.cards, *meta.cards], strip=False, end=True)
+    if any(len(card.image) > 80 for card in header.cards):
+        header["LONGSTRN"] = ("OGIP 1.0", "long text goes on in CONTINUE cards")
+
+    def image(name: str, data: Any) -> fits.ImageHDU:
+        array = np.asarray(data)
+        hdu = fits.ImageHDU(array.astype(np.uint8) if array.dtype == bool else array, name=name)
+        if isinstance(data, u.Quantity):
+            hdu.header["BUNIT"] = _unit_card(data.unit)
+        if array.shape == ccd.shape:
+            hdu.header.extend(world.copy())
+        return hdu
+
+    hdus = fits.HDUList([primary])
+    if ccd.uncertainty is not None:
+        variance = ccd.uncertainty.represent_as(VarianceUncertainty)
+        hdus.append(image("UNCERT", u.Quantity(variance.array, variance.unit or ccd.unit**2)))
+        hdus[-1].header["UTYPE"] = "VarianceUncertainty"
+    mask = ~np.isfinite(ccd.data) | (False if ccd.mask is None else ccd.mask)
+    flags = np.zeros(ccd.shape, np.uint32) if ccd.flags is None else ccd.flags.astype(np.uint32)
+    flags[mask] |= dq.DO_NOT_USE
+    hdus += [image("MASK", mask), image("DQ", flags)]
+    for name, data in (extensions or {}).items():
+        ready = isinstance(data, fits.ImageHDU | fits.BinTableHDU)
+        hdus.append(data if ready else image(name, data))
+    return hdus
+
+
+def write_hdus(hdus: fits.HDUList, path: PathLike) -> None:
+    """Write a small FITS file atomically, replacing what is there."""
+    # Through memory, because Astropy hides the error number of a full disk.
+    buffer = io.BytesIO()
+    hdus.writeto(buffer)
+    content: Any = buffer.getbuffer()
+    if Path(path).suffix.lower() == ".gz":
+        import gzip
+
+        content = gzip.compress(content)
+    with atomic_path(path) as partial:
+        partial.write_bytes(content)
+
+
+def write_product(
+    ccd: CCDData,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    extensions: Mapping[str, Any] | None = None,
+) -> None:
+    """Write `product_hdus` atomically."""
+    check_outputs([path], overwrite=overwrite)
+    write_hdus(product_hdus(ccd, extensions), path)
+
+
+def _first_image(hdus: fits.HDUList, path: PathLike, what: str) -> tuple[NDArray, fits.Header]:
+    hdu = next(filter(is_image, hdus), None)
+    if hdu is None:
+        raise InputError(f"the {what} holds no image", "Check that it is the right file", path)
+    header = merged_header(hdus, hdu)
+    blank = value(hdu.header, "BLANK")
+    data = np.asarray(hdu.data)
+    data = data.astype(data.dtype.newbyteorder("="), copy=False)
+    if isinstance(blank, int) and data.dtype.kind in "iu":
+        # Astropy leaves BLANK alone in unsigned integers, and when it is zero.
+        missing = data == blank + int(value(header, "BZERO") or 0)
+        data = np.where(missing, np.nan, data) if missing.any() else data
+    return (data.squeeze() if data.ndim > 2 else data), header
+
+
+def read_array(path: PathLike, *, what: str) -> tuple[NDArray, fits.Header]:
+    """Read the first image of a file whole, without its axes of length 1.
+
+    Parameters
+    ----------
+    path : path-like
+        A FITS file of any data type and compression.
+    what : str
+        What the file is to the user, for messages: ``"PSF"``, ``"cube"``.
+
+    Returns
+    -------
+    data : ndarray
+        Scaled, in native byte order, with NaN for BLANK.
+    header : astropy.io.fits.Header
+        Of the image's HDU and the primary one together.
+    """
+    with open_fits(path, what) as hdus:
+        return _first_image(hdus, path, what)
+
+
+def read_product(path: PathLike) -> CCDData:
+    """Read one of our products, or any image.
+
+    The mask is always an array, true also where the image is not finite, and ``flags`` always
+    holds DQ bits. An uncertainty comes back as a variance. Without ``BUNIT`` the unit is adu.
+    """
+    with open_fits(path, "image") as hdus:
+        data, header = _first_image(hdus, path, "image")
+        if data.ndim != 2:
+            raise InputError(f"the data have shape {data.shape}", "Give a 2-D image", path)
+        planes = {
+            name: np.asarray(hdus[name].data)
+            for name in ("UNCERT", "MASK", "DQ")
+            if name in hdus and is_image(hdus[name])
+        }
+        kind = value(hdus["UNCERT"].header, "UTYPE") if "UNCERT" in planes else None
+    for name, plane in planes.items():
+        if plane.shape != data.shape:
+            raise InputError(
+                f"{name} has shape {plane.shape} and the image {data.shape}",
+                f"Remove the {name} extension, or mend it",
+                path,
+            )
+    unit = data_unit(header)
+    ccd = CCDData(
+        data.astype(np.float64),
+        unit=u.adu if unit is None else unit,
+        wcs=header_wcs(header),
+        meta=valid_header(header),
+    )
+    flags = np.nan_to_num(planes.get("DQ", np.zeros(data.shape))).astype(np.uint32)
+    ccd.mask = ~np.isfinite(data) | (planes.get("MASK", flags & dq.DO_NOT_USE) != 0)
+    ccd.flags = flags
+    if "UNCERT" in planes:
+        ccd.uncertainty = _UNCERTAINTIES.get(kind, StdDevUncertainty)(
+            planes["UNCERT"].astype(float)
+        )
+        with np.errstate(divide="ignore"):
+            ccd.uncertainty = ccd.uncertainty.represent_as(VarianceUncertainty)
+    return ccd
+
+
+def write_table(table: "Table", path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a table atomically as ECSV, with the format and package versions in its metadata."""
+    check_outputs([path], overwrite=overwrite)
+    table = table.copy(copy_data=False)
+    table.meta = {**table.meta, "format_version": FORMAT_VERSION, "cdisan_reduce": __version__}
+    text = io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    with atomic_path(path) as partial:
+        partial.write_text(text.getvalue(), encoding="utf-8", errors="backslashreplace")

@@ -1,0 +1,176 @@
+"""Text files as editors, Windows and spreadsheets save them."""
+
+import codecs
+import re
+from collections import Counter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .output import PathLike
+
+MAX_TEXT_BYTES = 256 * 2**20
+
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.I | re.A)
+_ANGLE_HEADINGS = ("parang", "pa", "angle", "angles", "parallactic", "derot", "rotation")
+
+
+def read_text(path: PathLike) -> str:
+    """Read UTF-8, UTF-16 or Windows text, without its byte-order mark and with plain line ends."""
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(2**16)
+            if len(raw) == 2**16:
+                raw += file.read(MAX_TEXT_BYTES)
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror})", "Check the path", path) from None
+    if len(raw) > MAX_TEXT_BYTES:
+        raise InputError("too large for a text file", "Check that it is the right file", path)
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = raw.decode("utf-16", errors="replace")
+    elif b"\0" in raw[:2]:
+        text = raw.decode("utf-16-le" if raw[0] else "utf-16-be", errors="replace")
+    else:
+        try:
+            text = raw.decode("utf-8")
+        except UnicodeDecodeError:
+            text = raw.decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("this is not a text file", "Save it as plain text (UTF-8)", path)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """Choose the delimiter from the last lines, which a title cannot mislead."""
+    tail = lines[1:][-5:] or lines
+    for delimiter in ";\t,":
+        if 2 * sum(delimiter in line.strip() for line in tail) > len(tail):
+            return delimiter
+    return None
+
+
+def _fields(line: str, delimiter: str | None) -> list[str]:
+    line = line.replace("\u2212", "-")
+    fields = [field.strip().strip("\"'").strip(" °") for field in line.split(delimiter)]
+    if delimiter == "\t":
+        fields = [field for field in fields if field]
+    while fields and not fields[-1]:
+        fields.pop()
+    if delimiter in (";", "\t"):
+        return [field.replace(",", ".") for field in fields]
+    return fields
+
+
+def _heading(text: str) -> str:
+    """Reduce a heading such as ``X (pixels)`` to ``x``."""
+    return re.sub(r"\s*[(\[].*", "", text).strip().lower()
+
+
+def read_columns(path: PathLike) -> tuple[tuple[str, ...], NDArray[np.float64]]:
+    """Read a table of numbers.
+
+    Commas, semicolons, tabs or spaces separate the columns; with semicolons and tabs, a comma
+    is a decimal mark. Titles above the table, ``#`` comments and blank rows are skipped.
+
+    Parameters
+    ----------
+    path : path-like
+        The text file.
+
+    Returns
+    -------
+    headings : tuple of str
+        One for each column, in lower case and without a unit in brackets. Empty if there are none.
+    values : ndarray
+        Shape (rows, columns). A column of text, such as names, is NaN.
+    """
+    above, lines = "", {}
+    for place, line in enumerate(read_text(path).split("\n"), 1):
+        content, _, comment = line.partition("#")
+        if content.strip(' \t,;"\xa0'):
+            lines[place] = content
+        elif comment.strip() and not lines:
+            above = comment
+    delimiter = _delimiter(list(lines.values()))
+    rows = {place: _fields(line, delimiter) for place, line in lines.items()}
+    kinds = {
+        place: tuple(bool(_NUMBER.fullmatch(field)) for field in row) for place, row in rows.items()
+    }
+    counts = Counter(kind for kind in reversed(kinds.values()) if any(kind))
+    if not counts:
+        raise InputError("there are no rows of numbers", "Check that it is the right file", path)
+    usual = counts.most_common(1)[0][0]
+    headings, values = _fields(above, delimiter), []
+    for place, row in rows.items():
+        if kinds[place] == usual:
+            values.append([float(f) if ok else np.nan for f, ok in zip(row, usual, strict=True)])
+        elif values or _looks_like_data(row, usual):
+            raise InputError(
+                f"line {place} ({lines[place].strip()[:40]!r}) is not like the other rows",
+                f"Give every row {sum(usual)} number(s), or start the line with #",
+                path,
+            )
+        elif len(row) == len(usual) or len(headings) != len(usual):
+            headings = row
+    names = tuple(map(_heading, headings)) if len(headings) == len(usual) else ()
+    return names, np.array(values)
+
+
+def _looks_like_data(row: list[str], usual: tuple[bool, ...]) -> bool:
+    """Tell a mistyped first row from a title."""
+    numeric = [field for field, ok in zip(row, usual, strict=False) if ok]
+    starts = [bool(re.match(r"[+-]?\.?\d\S*$", field)) for field in numeric]
+    words = len(row) > len(usual) and not all(map(_NUMBER.fullmatch, row))
+    return not words and any(starts) and not re.match(r"\d{4}-\d\d-\d\d", row[0])
+
+
+def _angle_column(names: tuple[str, ...], path: PathLike) -> int:
+    words = [re.split(r"[\s_]+", name) for name in names]
+    for wanted in _ANGLE_HEADINGS:
+        if len(found := [index for index, parts in enumerate(words) if wanted in parts]) == 1:
+            return found[0]
+    raise InputError(
+        "there are several columns, and none is headed 'angle' or 'parang'",
+        "Give one angle a line, with a point as the decimal mark, or head the column 'angle'",
+        path,
+    )
+
+
+def _fits_angles(path: PathLike) -> NDArray:
+    from .fitsfiles import is_image, open_fits
+
+    with open_fits(path, "angles") as hdus:
+        for hdu in hdus:
+            if is_image(hdu):
+                return np.array(hdu.data, dtype=float)
+            if names := tuple(n.lower() for n in getattr(getattr(hdu, "columns", 0), "names", ())):
+                column = _angle_column(names, path) if len(names) > 1 else 0
+                return np.array(hdu.data.field(column), dtype=float)
+    raise InputError("there are no data", "Give one angle for each frame", path)
+
+
+def read_angles(path: PathLike) -> NDArray[np.float64]:
+    """Read one angle for each frame, in degrees, from a text file or a FITS vector or table."""
+    try:
+        with open(path, "rb") as file:
+            is_fits = file.read(8).startswith((b"SIMPLE  ", b"\x1f\x8b"))
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror})", "Check the path", path) from None
+    if is_fits:
+        angles = _fits_angles(path)
+    else:
+        names, angles = read_columns(path)
+        if angles.shape[1] > 1 and (names or len(angles) > 1):
+            angles = angles[:, _angle_column(names, path)]
+    if angles.squeeze().ndim > 1:
+        raise InputError(f"the angles have shape {angles.shape}", "Give one for each frame", path)
+    angles = angles.ravel()
+    if not np.isfinite(angles).all():
+        raise InputError(
+            f"angle {np.argmin(np.isfinite(angles)) + 1} is not a number",
+            "Give a finite angle for each frame",
+            path,
+        )
+    return angles
