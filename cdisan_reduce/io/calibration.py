@@ -147,7 +147,7 @@ class _Loader:
             dark = self.mean(*groups.values())
             self.note(
                 f"The dark's exposure time is {listed} and the frames' is {self.exposure:g} s. "
-                "It was subtracted unscaled, because its bias cannot be told from its dark current, "
+                "It was subtracted unscaled, as its bias cannot be told from its dark current, "
                 "so the difference in dark current stays in the images. Give a matching dark, or "
                 "add a bias or a dark of a second exposure time."
             )

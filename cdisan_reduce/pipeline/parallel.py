@@ -1,0 +1,211 @@
+"""Accumulating the parts of a recording in other processes, on this machine or a Dask cluster.
+
+A worker is sent the description of a part, reads the files itself, and returns only moments.
+"""
+
+import logging
+import multiprocessing
+import multiprocessing.connection
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from dataclasses import replace
+from itertools import islice
+from typing import TYPE_CHECKING, Any, Self
+
+from ..errors import InputError
+from ..progress import progress
+
+if TYPE_CHECKING:
+    from ..reduction.moments import Moments
+    from .job import Job
+
+log = logging.getLogger(__name__)
+
+_LARGEST_PART = 2**30
+_PARTS_PER_WORKER = 4
+_CONNECT_SECONDS = 20
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end when it does, even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def watch() -> None:
+        multiprocessing.connection.wait([parent.sentinel])
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Workers:
+    """Where tasks run: in this process, in `count` others, or on a Dask cluster.
+
+    A context manager. Processes start, or the cluster is reached, at the first use.
+
+    Parameters
+    ----------
+    count : int, optional
+        The number of processes on this machine. With one, tasks run in this process.
+    scheduler : str, optional
+        The address of a Dask scheduler, which takes precedence.
+    """
+
+    def __init__(self, count: int | None = None, scheduler: str | None = None):
+        if count is not None and count < 1:
+            raise InputError(f"the number of workers is {count}", "Give 1 or more")
+        self.count, self.scheduler = count or 1, scheduler
+        self._pool: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop the processes without waiting for their tasks, or leave the cluster."""
+        pool, self._pool = self._pool, None
+        if isinstance(pool, ProcessPoolExecutor):
+            for process in list(pool._processes.values()):
+                process.kill()
+            pool.shutdown(cancel_futures=True)
+        elif pool is not None:
+            pool.close()
+
+    @property
+    def serial(self) -> bool:
+        """Whether tasks run in this process."""
+        return self.count == 1 and self.scheduler is None
+
+    def _started(self) -> Any:
+        if self._pool is None and self.scheduler is not None:
+            self._pool = _connect(self.scheduler)
+        elif self._pool is None:
+            # Not forked: a child would inherit the kernel's threads and the night's lock.
+            context = multiprocessing.get_context("spawn")
+            self._pool = ProcessPoolExecutor(self.count, context, initializer=_follow_parent)
+        return self._pool
+
+    def size(self) -> int:
+        """Return how many tasks can run at once; a cluster may grow and shrink."""
+        if self.scheduler is None:
+            return self.count
+        return max(1, sum(self._started().nthreads().values()))
+
+    def share_cores(self, job: "Job") -> "Job":
+        """Return `job` with as many threads as fall to one task, unless the user chose."""
+        if self.serial or job.options.threads:
+            return job
+        threads = 1 if self.scheduler else max(1, _cores() // self.count)
+        return replace(job, options=replace(job.options, threads=threads))
+
+    def map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
+        """Yield ``function(task)`` for each task, in order.
+
+        Only a few tasks for each worker are under way or waiting at a time, so memory does not
+        grow with their number.
+        """
+        if self.serial:
+            yield from map(function, tasks)
+            return
+        pool, remaining = self._started(), iter(tasks)
+        extra = {"pure": False} if self.scheduler else {}
+        queue: list[Any] = []
+        try:
+            while True:
+                room = max(0, 2 * self.size() + 1 - len(queue))
+                queue += [pool.submit(function, task, **extra) for task in islice(remaining, room)]
+                if not queue:
+                    return
+                yield self._result(queue[0])
+                del queue[0]
+        finally:
+            for future in queue:
+                future.cancel()
+
+    def _result(self, future: Any) -> Any:
+        lost: tuple[type[BaseException], ...] = (BrokenExecutor,)
+        if self.scheduler:
+            from concurrent.futures import CancelledError
+
+            from distributed import KilledWorker
+            from distributed.comm import CommClosedError
+
+            lost = (KilledWorker, CancelledError, CommClosedError)
+        try:
+            return future.result()
+        except lost:
+            self.close()
+            raise InputError(
+                "the workers were lost before they finished",
+                "Check their memory limit, and on a cluster their logs and the scheduler",
+            ) from None
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask, which is not installed",
+            "Install this package with its 'cluster' extra",
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address} ({error})",
+            "Start one with `dask scheduler`, and give the address that it prints",
+        ) from None
+    if not client.nthreads():
+        log.warning("The scheduler has no workers yet; the work waits for them.")
+    return client
+
+
+def _accumulate(task: tuple["Job", int, int]) -> "Moments":
+    job, first, stop = task
+    return job.accumulate(first, stop)
+
+
+def accumulate(
+    job: "Job", *, workers: int | None = None, scheduler: str | None = None
+) -> "Moments":
+    """Return the moments of a whole recording, summed in the order of its parts.
+
+    Parameters
+    ----------
+    job : Job
+        The recording and its options.
+    workers : int, optional
+        The number of processes on this machine.
+    scheduler : str, optional
+        The address of a Dask scheduler. Its workers must see the files under the same paths.
+
+    Returns
+    -------
+    Moments
+    """
+    with Workers(workers, scheduler) as pool:
+        if pool.serial:
+            return job.accumulate()
+        share = job.recording.nbytes // (_PARTS_PER_WORKER * pool.size())
+        parts = job.parts(max(1, min(share, _LARGEST_PART)))
+        job = pool.share_cores(job)
+        results = pool.map(_accumulate, ((job.part(*part), *part) for part in parts))
+        with progress("Reducing", len(parts)) as advance:
+            total = next(results)
+            for moments in results:
+                total = total + moments
+                advance(1)
+        return total
