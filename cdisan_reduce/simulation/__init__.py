@@ -6,5 +6,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "Scene": ".scene",
+        "simulate": ".recording",
+        "simulate_night": ".night",
     },
 )

@@ -78,7 +78,7 @@ def _direction(bits: u64) -> tuple[f32, f32]:
 
 @_inline
 def _normals(bits: u64) -> tuple[f32, f32]:
-    """Return two independent normal draws (Box-Muller, out to 5.8 sigma) from the lowest 40 bits."""
+    """Return two independent normal draws (Box-Muller, to 5.8 sigma) from the lowest 40 bits."""
     uniform = f32(np.int32((bits >> u64(16)) & u64(0xFFFFFF)) + np.int32(1)) * f32(2.0**-24)
     radius = np.sqrt(np.abs(f32(2) * _log(uniform)))
     cos, sin = _direction(bits)

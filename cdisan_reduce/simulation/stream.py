@@ -21,7 +21,7 @@ Fields = Callable[[int], NDArray[np.complex64]]
 
 def random_keys(seed: int) -> dict[str, np.uint64]:
     """Return an independent key for each use of random numbers."""
-    uses = ("speckles", "detector", "jitter", "raw")
+    uses = ("speckles", "detector", "jitter")
     keys = np.random.SeedSequence(seed).generate_state(len(uses), np.uint64)
     return dict(zip(uses, keys, strict=True))
 

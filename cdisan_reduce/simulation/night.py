@@ -1,0 +1,172 @@
+"""A small simulated night: raw calibration and science frames, as a camera leaves them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from ..io.output import PathLike
+from .folder import fill_folder
+from .layouts import Content, lay_out, regroup, timed_cube
+from .recording import truth_hdus
+from .scene import Scene
+
+_SCENE = Scene(
+    contrast=1e-4,
+    flux=4000,
+    intervals=80,
+    read_noise=3,
+    static=0.5,
+    shape=(48, 48),
+    regions=(1,),
+    sampling=3,
+    t0=0.2,
+)
+_MIDNIGHT = datetime(2026, 3, 15, tzinfo=UTC)
+_STAR = 24  # its x and y
+_ARCSEC_PER_PIXEL = 0.01
+_GAIN = 2.0  # electrons in an adu
+_PEDESTAL = 1000  # adu
+_HOT_PIXELS = ((5, 7), (40, 12), (17, 41))  # x, y
+_HOT_CURRENT = 1.5e5  # electrons a second
+_DEAD_PIXEL = (9, 30)
+_PSF_EXPOSURE = 2e-4  # seconds; in a science frame's 0.01 the star would saturate
+_FLAT_LEVEL = 4e4  # electrons
+_CALIBRATION_FRAMES = 24
+_FRAMES_PER_FILE = 425  # so that sets span files
+_NBYTES = 20e6
+
+
+@dataclass(frozen=True)
+class _Target:
+    name: str
+    band: str
+    ra: float
+    dec: float
+    layout: str
+    start: datetime
+    planets: tuple[tuple[float, float, float], ...]
+
+
+_TARGETS = (
+    _Target(
+        "SIM-A",
+        "H",
+        165.0,
+        36.0,
+        "interleaved",
+        _MIDNIGHT - timedelta(seconds=8),
+        ((35, 30, 1e-5),),
+    ),
+    _Target("SIM-B", "J", 210.0, -20.0, "table", _MIDNIGHT + timedelta(hours=1), ()),
+)
+
+
+class _Camera:
+    """Turns electrons into uint16 frames with a pedestal, a flat field and bad pixels."""
+
+    def __init__(self, seed: int):
+        self.rng = rng = np.random.default_rng(seed)
+        self.bias = _PEDESTAL + rng.normal(0, 5, _SCENE.shape)
+        self.current = np.zeros(_SCENE.shape)
+        for x, y in _HOT_PIXELS:
+            self.current[y, x] = _HOT_CURRENT
+        slope = np.linspace(-0.1, 0.1, _SCENE.shape[1])
+        self.flats = {}
+        for target, sign in zip(_TARGETS, (1, -1), strict=True):
+            self.flats[target.band] = 1 + sign * slope + rng.normal(0, 0.03, _SCENE.shape)
+            self.flats[target.band][_DEAD_PIXEL[::-1]] = 0
+
+    def read(self, light: NDArray, band: str, exposure: float) -> NDArray[np.uint16]:
+        """Expose to `light` (frames, ny, nx): the mean electrons of a pixel of unit response."""
+        mean = light * self.flats[band] + self.current * exposure
+        electrons = self.rng.poisson(mean) + self.rng.normal(0, _SCENE.read_noise, mean.shape)
+        return np.clip(np.rint(electrons / _GAIN + self.bias), 0, 65535).astype(np.uint16)
+
+
+def simulate_night(output: PathLike, *, seed: int = 0, overwrite: bool = False) -> list[Path]:
+    """Write a small night (16 MB) for ``cdisan night`` to sort and reduce.
+
+    It crosses midnight, in one folder for each UTC date. There are darks, flats, PSF frames and
+    science frames of two targets in two filters, all raw uint16 cubes of 48 x 48 pixels with the
+    star at 24,24. SIM-A has a planet of contrast 1e-5 at 35,30, under speckles ten times as
+    bright. SIM-B has none. ``truth/`` holds what a perfect reduction of each returns.
+
+    Parameters
+    ----------
+    output : path-like
+        The folder.
+    seed : int
+        Fixes every random draw.
+    overwrite : bool
+        Whether to replace an earlier simulated night in the folder.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files written.
+    """
+    files = _files(replace(_SCENE, seed=seed))
+    return fill_folder(
+        output, files, nbytes=_NBYTES, overwrite=overwrite, known=["truth/SIM-A.fits"]
+    )
+
+
+def _files(base: Scene) -> Iterator[tuple[str, Content]]:
+    camera, exposure = _Camera(base.seed), base.frame_time
+    evening, morning = _MIDNIGHT - timedelta(hours=2), _MIDNIGHT + timedelta(hours=3)
+
+    def calibration(
+        name: str, light: NDArray | float, header: fits.Header, start: datetime
+    ) -> tuple[str, Content]:
+        light = np.broadcast_to(light, (_CALIBRATION_FRAMES, *base.shape))
+        frames = camera.read(light, header["FILTER"], header["EXPTIME"])
+        return f"{start:%Y-%m-%d}/{name}.fits", fits.HDUList([timed_cube(frames, header, start)])
+
+    yield calibration("calib/dark_1", 0, _header("dark", exposure, "H"), evening)
+    yield calibration("calib/dark_2", 0, _header("dark", exposure, "J"), morning)
+    short = _header("dark", _PSF_EXPOSURE, "J")
+    yield calibration("calib/dark_3", 0, short, morning + timedelta(minutes=1))
+    for index, target in enumerate(_TARGETS):
+        # The camera adds photon and read noise, after the flat field.
+        scene = replace(
+            base, planets=target.planets, noises=("speckle",), seed=base.seed ^ (index << 40)
+        )
+        flat = _header("flat", exposure, target.band)
+        start = evening + timedelta(minutes=5 + index)
+        yield calibration(f"calib/flat_{target.band}", _FLAT_LEVEL, flat, start)
+
+        star = scene.psf(scene.shape[0]) * _PSF_EXPOSURE / exposure
+        header = _header("psf", _PSF_EXPOSURE, target.band, target)
+        yield calibration(f"{target.name}/psf", star, header, target.start - timedelta(minutes=2))
+
+        light = regroup(scene.batches(), _FRAMES_PER_FILE)
+        cubes = (camera.read(cube, target.band, exposure) for cube in light)
+        header = _header("science", exposure, target.band, target)
+        for name, hdus in lay_out(cubes, scene, target.layout, header, target.start):
+            assert isinstance(hdus, fits.HDUList)
+            yield f"{hdus[0].header['DATE-OBS'][:10]}/{target.name}/{name}", hdus
+        yield f"truth/{target.name}.fits", truth_hdus(scene)
+
+
+def _header(kind: str, exposure: float, band: str, target: _Target | None = None) -> fits.Header:
+    header = fits.Header()
+    header["IMAGETYP"] = kind
+    header["OBJECT"] = kind if target is None else target.name
+    header["FILTER"] = band
+    header["EXPTIME"] = (exposure, "[s] of one frame")
+    header["BUNIT"] = "adu"
+    header["GAIN"] = (_GAIN, "[electron/adu]")
+    if target is not None:
+        header["STARX"] = header["STARY"] = (_STAR, "[pixel] the star's position, 0-based")
+        header["RADESYS"] = "ICRS"
+        for axis, name, value, sign in ((1, "RA--", target.ra, -1), (2, "DEC-", target.dec, 1)):
+            header[f"CTYPE{axis}"], header[f"CUNIT{axis}"] = f"{name}-TAN", "deg"
+            header[f"CRPIX{axis}"], header[f"CRVAL{axis}"] = _STAR + 1.0, value
+            header[f"CDELT{axis}"] = sign * _ARCSEC_PER_PIXEL / 3600
+        header.update(CTYPE3="FRAME", CRPIX3=1.0, CRVAL3=0.0, CDELT3=1.0)
+    return header
