@@ -13,6 +13,8 @@ from .output import PathLike
 MAX_TEXT_BYTES = 256 * 2**20
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.I | re.A)
+_UNIT = re.compile(r"[(\[].*|deg(rees?)?|px|pix(els?)?|units?|-*", re.I)
+_COUNT_HEADINGS = ("frame", "index", "number", "time", "mjd")
 _ANGLE_HEADINGS = ("parang", "pa", "angle", "angles", "parallactic", "derot", "rotation")
 
 
@@ -102,7 +104,7 @@ def read_columns(path: PathLike) -> tuple[tuple[str, ...], NDArray[np.float64]]:
     if not counts:
         raise InputError("there are no rows of numbers", "Check that it is the right file", path)
     usual = counts.most_common(1)[0][0]
-    headings, values = _fields(above, delimiter), []
+    headings, values = _fields(above, _delimiter([above])), []
     for place, row in rows.items():
         if kinds[place] == usual:
             values.append([float(f) if ok else np.nan for f, ok in zip(row, usual, strict=True)])
@@ -112,9 +114,11 @@ def read_columns(path: PathLike) -> tuple[tuple[str, ...], NDArray[np.float64]]:
                 f"Give every row {sum(usual)} number(s), or start the line with #",
                 path,
             )
-        elif len(row) == len(usual) or len(headings) != len(usual):
+        elif not all(_UNIT.fullmatch(field) for field in row):
             headings = row
-    names = tuple(map(_heading, headings)) if len(headings) == len(usual) else ()
+    # With a delimiter, more headings than values mean that the last columns are empty.
+    fit = len(headings) == len(usual) or (delimiter and len(headings) > len(usual))
+    names = tuple(map(_heading, headings[: len(usual)])) if fit else ()
     return names, np.array(values)
 
 
@@ -132,7 +136,7 @@ def _angle_column(names: tuple[str, ...], path: PathLike) -> int:
         if len(found := [index for index, parts in enumerate(words) if wanted in parts]) == 1:
             return found[0]
     raise InputError(
-        "there are several columns, and none is headed 'angle' or 'parang'",
+        "it is not clear which column holds the angles",
         "Give one angle a line, with a point as the decimal mark, or head the column 'angle'",
         path,
     )
@@ -162,7 +166,8 @@ def read_angles(path: PathLike) -> NDArray[np.float64]:
         angles = _fits_angles(path)
     else:
         names, angles = read_columns(path)
-        if angles.shape[1] > 1 and (names or len(angles) > 1):
+        several = angles.shape[1] > 1 and (names or len(angles) > 1)
+        if several or set(names) & set(_COUNT_HEADINGS):
             angles = angles[:, _angle_column(names, path)]
     if angles.squeeze().ndim > 1:
         raise InputError(f"the angles have shape {angles.shape}", "Give one for each frame", path)

@@ -59,8 +59,10 @@ def header_wcs(header: fits.Header) -> WCS | None:
             warnings.simplefilter("ignore")
             wcs = WCS(plane)
             wcs.wcs.set()
-            if not np.linalg.det(wcs.pixel_scale_matrix):
-                raise ValueError("its matrix is singular")
+            # WCSLIB turns a placeholder of zeros into one degree a pixel.
+            scales = [plane[name] for name in plane if name.startswith("CD")]
+            if (scales and not any(scales)) or not np.linalg.det(wcs.pixel_scale_matrix):
+                raise ValueError("its pixels have no size.")
     except (ValueError, KeyError, TypeError, MemoryError) as error:
         log.warning("The input's WCS is not used: %s", str(error).strip().split("\n")[-1])
         return None

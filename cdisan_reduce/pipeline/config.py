@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -184,7 +185,7 @@ def parse_config(text: str, path: Path) -> Config:
     if len(text) > _MOST_CHARACTERS:
         raise InputError("too long for a configuration", "Check that it is the right file", path)
     try:
-        document = tomllib.loads(text)
+        document = tomllib.loads(re.sub("(?<==)\xa0|\xa0(?==)", " ", text))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"this is not valid TOML: {error}",
@@ -192,7 +193,9 @@ def parse_config(text: str, path: Path) -> Config:
             path,
         ) from None
     version = document.pop("format_version", FORMAT_VERSION)
-    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+    if type(version) is not int or version < 1:
+        raise InputError(f"format_version is {version!r}", "Give 1, without quotes", path)
+    if version > FORMAT_VERSION:
         raise InputError(
             f"format_version is {version!r}, and this release reads {FORMAT_VERSION}",
             "Upgrade cdisan_reduce",
