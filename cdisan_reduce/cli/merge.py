@@ -1,0 +1,27 @@
+"""``cdisan merge``."""
+
+import argparse
+import logging
+
+from .arguments import add_output
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument(
+        "parts", nargs="+", metavar="MOMENTS", help="moments files or their folders"
+    )
+    add_output(parser, "DIR", "folder for the products")
+    parser.add_argument(
+        "--theta", metavar="DEG", help="as in reduce; by default, that of the parts"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    """Merge the parts."""
+    from ..pipeline.merge import merge
+
+    result = merge(args.parts, theta=args.theta, output=args.output, overwrite=args.overwrite)
+    log.info("Wrote the products of %d sets in %s.", result.moments.n_sets, args.output)

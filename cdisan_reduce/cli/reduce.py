@@ -1,0 +1,47 @@
+"""``cdisan reduce``."""
+
+import argparse
+
+from .arguments import add_output, pixel
+
+_NOT_OPTIONS = ("command", "run", "quiet", "inputs")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments. Each option has the name of a keyword of `reduce`."""
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or patterns")
+    add_output(parser, "DIR", "folder for the products")
+    switch = argparse.BooleanOptionalAction
+
+    add = parser.add_argument_group("frames").add_argument
+    add("--sequence", metavar="TAGS", help="tags of one cycle, such as 0,1-,1+,2-,2+")
+    add("--start", type=int, metavar="K", help="0-based place in the cycle of the first frame")
+    add("--instrument", metavar="NAME", help="camera preset that names the header cards")
+
+    add = parser.add_argument_group("calibration").add_argument
+    add("--dark", nargs="+", action="extend", metavar="F", help="a master dark, or raw darks")
+    add("--flat", metavar="F", help="flat field")
+    add("--bad-pixels", metavar="F", help="map that is non-zero at bad pixels")
+    add("--psf", metavar="F", help="the unocculted star, whose peak gives contrast")
+    add("--psf-peak", type=float, metavar="V", help="that peak in one frame, without the dark")
+    add("--gain", type=float, metavar="G", help="electrons per count, for the photon limit")
+    add("--saturation", type=float, metavar="V", help="raw level from which a pixel is saturated")
+    add("--theta", metavar="DEG", help="angle between the probes less 90: degrees, or a FITS map")
+
+    add = parser.add_argument_group("sky").add_argument
+    add("--center", type=pixel, metavar="X,Y", help="0-based position of the star")
+    add("--plate-scale", type=float, metavar="ARCSEC", help="per pixel, for frames without a WCS")
+    add("--pointing", metavar="RA,DEC", help="of the star: degrees, or hh:mm:ss,dd:mm:ss")
+
+    add = parser.add_argument_group("work").add_argument
+    add("--corrected", action=switch, help="make ip_corrected.fits (on by default)")
+    add("--screening", action=switch, help="look for cosmic rays and other faults (on by default)")
+    add("--threads", type=int, metavar="N", help="by default, one for each core")
+
+
+def run(args: argparse.Namespace) -> None:
+    """Reduce the recording."""
+    from ..pipeline.reduce import reduce
+
+    given = {name: value for name, value in vars(args).items() if value is not None}
+    reduce(args.inputs, **{name: given[name] for name in given if name not in _NOT_OPTIONS})

@@ -1,0 +1,49 @@
+"""The options of a reduction, shared by the library, the command line and the configuration."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.cards import Cards, load_preset
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    """The keywords of `cdisan_reduce.reduce`, which describes each."""
+
+    sequence: Any = None
+    start: int | None = None
+    dark: Any = None
+    flat: Any = None
+    bad_pixels: Any = None
+    psf: Any = None
+    psf_peak: Any = None
+    theta: Any = None
+    gain: Any = None
+    saturation: Any = None
+    plate_scale: Any = None
+    center: Any = None
+    pointing: Any = None
+    instrument: str | None = None
+    cards: Cards | None = None
+    corrected: bool = True
+    screening: bool = True
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("gain", "saturation", "threads"):
+            given = getattr(self, name)
+            if given is not None and not positive(getattr(given, "value", given)):
+                raise InputError(f"{name} is {given}", "Give one positive number")
+
+    @property
+    def card_names(self) -> Cards:
+        """The card names in force: `cards`, else those of `instrument`, else the defaults."""
+        return self.cards or (load_preset(self.instrument) if self.instrument else Cards())
+
+
+def positive(number: Any) -> bool:
+    """Tell whether something is one finite number above zero."""
+    return np.ndim(number) == 0 and not isinstance(number, str) and bool(0 < number < np.inf)

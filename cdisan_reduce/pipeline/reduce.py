@@ -1,0 +1,112 @@
+"""`reduce`: from a recording to its images in one call."""
+
+import logging
+import os
+from typing import Any
+
+from ..io.output import check_outputs
+from ..tags import PAPER_CYCLE
+from .job import prepare
+from .options import Options
+from .reducer import Reducer
+from .result import Reduction, product_paths
+
+log = logging.getLogger(__name__)
+
+
+def _is_frames(inputs: Any) -> bool:
+    first = inputs[0] if isinstance(inputs, list | tuple) and inputs else inputs
+    return len(getattr(first, "shape", ())) > 1
+
+
+def _files_in(options: dict[str, Any]) -> list[Any]:
+    """Return the values of options, with lists spread out, for `check_outputs`."""
+    return [
+        item
+        for value in options.values()
+        for item in (value if isinstance(value, list) else [value])
+    ]
+
+
+def reduce(
+    inputs: Any,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Reduction:
+    """Reduce a recording to images of the light that is incoherent with the star.
+
+    Parameters
+    ----------
+    inputs : path-like, list of path-like, or array-like
+        Files, folders or patterns in any layout; or frames in memory, as an array, Quantity or
+        CCDData of shape (frames, ny, nx).
+    output : path-like, optional
+        A folder to write the products into.
+    overwrite : bool
+        Whether they may replace existing ones.
+    **options
+        See below.
+
+    Returns
+    -------
+    Reduction
+
+    Other Parameters
+    ----------------
+    sequence : str or iterable of str
+        The tags of one cycle, for untagged frames. For frames in memory the default is the paper's.
+    start : int
+        The 0-based place in that cycle of the first frame.
+    dark, flat, bad_pixels : path-like, array, Quantity or CCDData, or a list
+        Calibrations. Several darks, or a cube, are combined. A bad pixel is non-zero.
+    psf : path-like, array, Quantity or CCDData
+        The unocculted star. Its peak puts the results in contrast.
+    psf_peak : float or Quantity
+        That peak in one frame, after dark subtraction. It overrides `psf` and the ``PSFPEAK`` card.
+    theta : float, Quantity, array or path-like
+        The angle between the probes less 90 degrees, as a number or a map.
+    gain : float or Quantity
+        Electrons per unit of the frames, for the photon limit. By default the ``GAIN`` card.
+    saturation : float or Quantity
+        The raw level from which a pixel is saturated. By default the ``SATURATE`` card. The highest
+        value of an integer type always is.
+    plate_scale : float or Quantity
+        Arcseconds per pixel, for frames without a WCS.
+    center : tuple of float
+        The star's 0-based ``(x, y)``.
+    pointing : SkyCoord, or a pair of angles
+        The star's right ascension and declination.
+    instrument : str
+        The name of a camera preset.
+    corrected : bool
+        Whether to make ``ip_corrected``. True by default; false is faster.
+    screening : bool
+        Whether to look for cosmic rays, bad sets and a wrong phase. True by default.
+    threads : int
+        By default, one for each core.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. The message gives the file, the cause and the remedy.
+    """
+    paths = [] if output is None else product_paths(output)
+    check_outputs(paths, inputs=_files_in(options), overwrite=overwrite)
+    if _is_frames(inputs):
+        sequence, start = options.pop("sequence", None), options.pop("start", None)
+        reducer = Reducer(
+            PAPER_CYCLE if sequence is None else sequence, start=start or 0, **options
+        )
+        reducer.add(inputs)
+        result = reducer.result()
+    else:
+        job = prepare(inputs, Options(**options))
+        check_outputs(paths, inputs=job.recording.paths, overwrite=overwrite)
+        result = job.finish(job.accumulate())
+    log.info("Used %d sets; dropped %d frames.", result.moments.n_sets, result.moments.n_dropped)
+    if output is not None:
+        written = result.write(output, overwrite=overwrite)
+        log.info("Wrote %s in %s.", ", ".join(path.name for path in written), os.fspath(output))
+    return result

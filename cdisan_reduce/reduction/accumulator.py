@@ -1,0 +1,229 @@
+"""Feeding batches to the kernel, on several threads, and handing over the sums."""
+
+import copy
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from astropy.io import fits
+from astropy.units import UnitBase
+from numpy.typing import NDArray
+
+from ..sets import SetBatch
+from ..tags import has_halves, needed_tags
+from .blocks import Blocks, block_length
+from .decoding import LANES, encoding_of, exact_in_single, frames_of
+from .kernel import TILE, Schedule, Totals, Workspace, aligned_zeros, kernel, workspace
+from .ledger import Ledger, Run
+from .moments import Moments
+from .sums import table
+from .windows import Grid, Windows
+
+_BATCH_BYTES = 84_000_000
+_PIXEL_SETS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """What a pass over the frames needs to know, and what it hands on to `Moments`.
+
+    Attributes
+    ----------
+    shape, cycle
+        Of the frames and of a set.
+    dark : ndarray or None
+        Subtracted from the frames.
+    scale : ndarray or float
+        From the frames' unit to `unit`: the inverse of the flat and of the PSF peak.
+    flags : ndarray
+        DQ bits from the calibration.
+    saturation : float or None
+        The raw level from which a pixel is saturated.
+    corrected : bool
+        Whether to collect the corrected estimator's sums.
+    key : str
+        Names the recording, so that `Moments` can tell its parts from those of another.
+    unit, header, theta, gain
+        As in `Moments`.
+    """
+
+    shape: tuple[int, int]
+    cycle: tuple[str, ...]
+    dark: NDArray[np.float64] | None
+    scale: NDArray[np.float64] | float
+    flags: NDArray[np.uint32]
+    saturation: float | None
+    corrected: bool
+    key: str
+    unit: UnitBase
+    header: fits.Header
+    theta: NDArray[np.float64] | None
+    gain: float | None
+
+
+def available_cores() -> int:
+    """Count the cores that this process may use, which a batch system may have limited."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Return helper threads. They do not survive a fork, hence one pool for each `process`."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="cdisan")
+
+
+class Accumulator:
+    """The running sums of a stretch of one recording.
+
+    Parameters
+    ----------
+    setup : Setup
+        The frames' description.
+    threads : int, optional
+        By default, one for each core.
+    first, stop : int
+        How many of the recording's sets come before the stretch, and before its end if known.
+    """
+
+    def __init__(self, setup: Setup, threads: int | None = None, first: int = 0, stop: int = 0):
+        self.setup = setup
+        self._threads = threads or available_cores()
+        self._pixels = setup.shape[0] * setup.shape[1]
+        self._table = table(has_halves(setup.cycle), setup.corrected)
+        self._blocks = Blocks(block_length(setup.shape))
+        self._spaces: dict[tuple[int, bool], Workspace] = {}
+        self._first = self._next = first
+        self._used = self._hits = 0
+        self._timed = True
+
+        # An odd number of vectors in a row keeps the rows from sharing cache sets.
+        stride = (-(-self._pixels // LANES) | 1) * LANES
+        self._grid = Grid.covering(first, max(stop, first + 1), self._pixels)
+        self._gram = np.zeros((self._grid.count,) * 2)
+        self._totals = Totals(
+            sums=aligned_zeros((len(self._table.names), stride), np.float64),
+            windows=self._empty_windows(self._grid, stride),
+            dark=np.zeros(stride),
+            origin=np.zeros(stride),
+            flags=np.zeros(stride, np.uint32),
+        )
+        if setup.dark is not None:
+            self._totals.dark[: self._pixels] = setup.dark.ravel()
+
+    def _empty_windows(self, grid: Grid, stride: int) -> NDArray[np.float32]:
+        return aligned_zeros((grid.count, len(self._table.windowed), stride), np.float32)
+
+    def _windows(self) -> Windows:
+        totals = self._totals
+        return Windows(self._grid, self._gram, self._table.windowed, totals.windows, totals.origin)
+
+    def _reach(self, stop: int) -> None:
+        """Widen the windows if they end before set `stop`."""
+        if stop <= self._grid.peaks[-1]:
+            return
+        old = self._windows()
+        self._grid = Grid.covering(self._first, stop, self._pixels, self._grid.spacing)
+        self._gram = np.zeros((self._grid.count,) * 2)
+        wider = self._empty_windows(self._grid, self._totals.sums.shape[1])
+        self._totals = self._totals._replace(windows=wider)
+        old.add_to(self._windows())
+
+    def _set_origin(self, batch: SetBatch) -> None:
+        place = next(j for j, tag in enumerate(batch.cycle) if tag[0] == "0")
+        frame = batch.buffers[batch.source[0, place]][batch.row[0, place]].ravel()
+        level = frame.astype(np.float64) * batch.bscale + batch.bzero
+        level -= self._totals.dark[: self._pixels]
+        # The median, because one frame's own pixel may be blank or hit.
+        usable = np.isfinite(level)
+        self._totals.origin[:] = np.median(level[usable]) if usable.any() else 0
+
+    def batch_sets(self, itemsize: int) -> int:
+        """Return a good number of sets for a batch: whole blocks, and about 80 MB."""
+        block = self._blocks.length
+        size = block * len(self.setup.cycle) * self._pixels * itemsize
+        return block * int(np.clip(_BATCH_BYTES // size, 1, 64))
+
+    def add(self, batch: SetBatch) -> None:
+        """Add the next sets."""
+        for blocks in self._blocks.regroup(batch):
+            self._add_blocks(blocks)
+
+    def _add_blocks(self, batch: SetBatch) -> None:
+        order = self._next + np.arange(len(batch))
+        self._next += len(batch)
+        self._timed &= batch.timed and batch.cycle == self.setup.cycle
+        self._reach(self._next)
+        if not self._used:
+            self._set_origin(batch)
+        self._used += len(batch)
+
+        starts = np.flatnonzero(np.diff(batch.number // self._blocks.length, prepend=-1))
+        window, along = np.divmod(order, self._grid.spacing)
+        schedule = Schedule(
+            block=np.append(starts, len(batch)),
+            floor=np.full(len(starts), np.inf),
+            window=window - self._grid.first,
+            weight=along / self._grid.spacing,
+        )
+        weights = self._grid.weights(order)
+        self._gram += np.einsum("jn,kn->jk", weights, weights)
+        self._run_kernel(batch, schedule)
+
+    def _run_kernel(self, batch: SetBatch, schedule: Schedule) -> None:
+        frames, encoding = frames_of(batch), encoding_of(batch, self.setup.saturation)
+        slots, wide = len(needed_tags(batch.cycle)), not exact_in_single(encoding, frames)
+        add = kernel(slots, self.setup.corrected, wide)
+        worth = self._pixels * len(batch) // _PIXEL_SETS_PER_THREAD
+        threads = max(1, min(self._threads, worth, self._pixels // TILE))
+        vectors = -(-self._pixels // LANES)
+        edges = [min(vectors * k // threads * LANES, self._pixels) for k in range(threads + 1)]
+
+        def run(k: int) -> int:
+            if (k, wide) not in self._spaces:
+                self._spaces[k, wide] = workspace(slots, wide)
+            space = self._spaces[k, wide]
+            return add(frames, encoding, schedule, self._totals, space, edges[k], edges[k + 1])
+
+        others = [_pool(os.getpid(), self._threads).submit(run, k) for k in range(1, threads)]
+        try:
+            self._hits += run(0)
+        finally:  # The batch's memory may be unmapped as soon as this returns.
+            self._hits += sum(other.result() for other in others)
+
+    def snapshot(self) -> Moments:
+        """Return the moments so far. More sets can be added afterwards."""
+        twin = copy.copy(self)
+        twin._totals = Totals(*(array.copy() for array in self._totals))
+        twin._gram = self._gram.copy()
+        twin._blocks = copy.copy(self._blocks)
+        return twin.close()
+
+    def close(self) -> Moments:
+        """Calibrate the sums in place and return them. No set can be added afterwards."""
+        for blocks in self._blocks.flush():
+            self._add_blocks(blocks)
+        setup, pixels, names = self.setup, self._pixels, self._table
+        sums, windows = self._totals.sums[:, :pixels], self._totals.windows[:, :, :pixels]
+        scale = np.ravel(setup.scale)
+        for index, name in enumerate(names.names):
+            factor = scale ** names.degree[name]
+            sums[index] *= factor
+            if name in names.windowed:
+                windows[:, names.windowed.index(name)] *= factor.astype(np.float32)
+        origin = self._totals.origin[:pixels] * scale
+        return Moments(
+            sums=dict(zip(names.names, (row.reshape(setup.shape) for row in sums), strict=True)),
+            windows=replace(self._windows(), sums=windows, origin=origin),
+            flags=self._totals.flags[:pixels].reshape(setup.shape) | setup.flags,
+            cycle=setup.cycle,
+            timed=self._timed,
+            ledger=Ledger(
+                runs=(Run(setup.key, self._first, self._next),), sets=self._used, hits=self._hits
+            ),
+            unit=setup.unit,
+            header=setup.header,
+            theta=setup.theta,
+            gain=setup.gain,
+        )

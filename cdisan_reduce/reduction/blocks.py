@@ -1,0 +1,85 @@
+"""Regrouping batches into whole blocks of sets.
+
+Outliers are judged within a block. Blocks lie at fixed set numbers, so that the verdicts do not
+depend on how a recording is cut into files, batches or parts.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..sets import SetBatch
+from ..tags import SKIP
+from .kernel import BLOCK_SETS
+
+
+def block_length(shape: tuple[int, int]) -> int:
+    """Return the sets in a block: fewer for frames so large that they would fill the memory."""
+    return BLOCK_SETS if shape[0] * shape[1] <= 640 * 512 else 8
+
+
+def _copied(batch: SetBatch) -> SetBatch:
+    """Return a batch that owns its frames."""
+    frames = np.zeros((*batch.row.shape, *batch.shape), batch.buffers[0].dtype)
+    used = np.array([tag != SKIP for tag in batch.cycle])
+    for i, j in zip(*np.nonzero(np.broadcast_to(used, batch.row.shape)), strict=True):
+        frames[i, j] = batch.buffers[batch.source[i, j]][batch.row[i, j]]
+    return _holding(batch, frames)
+
+
+def _holding(batch: SetBatch, frames: np.ndarray) -> SetBatch:
+    own = SetBatch.from_frames(frames.reshape(-1, *batch.shape), batch.cycle)
+    return replace(batch, buffers=own.buffers, source=own.source, row=own.row)
+
+
+def _joined(parts: list[SetBatch]) -> SetBatch:
+    """Join batches that have one buffer each."""
+    if len({(p.buffers[0].dtype, p.bscale, p.bzero, p.blank) for p in parts}) > 1:
+        parts = [
+            replace(_holding(p, p.physical()), bscale=1.0, bzero=0.0, blank=None) for p in parts
+        ]
+    return replace(
+        parts[0],
+        buffers=tuple(part.buffers[0] for part in parts),
+        source=np.concatenate([part.source + index for index, part in enumerate(parts)]),
+        row=np.concatenate([part.row for part in parts]),
+        number=np.concatenate([part.number for part in parts]),
+    )
+
+
+class Blocks:
+    """Passes whole blocks on as they are, and keeps a copy of one that is not yet whole."""
+
+    def __init__(self, length: int):
+        self.length = length
+        self.waiting: list[SetBatch] = []
+
+    def regroup(self, batch: SetBatch) -> Iterator[SetBatch]:
+        """Take the next batch, and yield the blocks that it completes."""
+        block = batch.number // self.length
+        start, stop = 0, len(batch)
+        if not stop:
+            return
+        unfinished = block[-1] if (batch.number[-1] + 1) % self.length else None
+        if self.waiting:
+            last = self.waiting[-1]
+            open_block = last.number[-1] // self.length
+            if last.cycle == batch.cycle and block[0] == open_block:
+                start = int(np.searchsorted(block, open_block, side="right"))
+                self.waiting.append(_copied(batch.select(slice(start))))
+                if unfinished == open_block:
+                    return
+            yield from self.flush()
+        if unfinished is not None:
+            stop = int(np.searchsorted(block, unfinished))
+        if start < stop:
+            yield batch.select(slice(start, stop))
+        if stop < len(batch):
+            self.waiting.append(_copied(batch.select(slice(stop, None))))
+
+    def flush(self) -> Iterator[SetBatch]:
+        """Yield the last block, whole or not."""
+        parts, self.waiting = self.waiting, []
+        if parts:
+            yield _joined(parts)

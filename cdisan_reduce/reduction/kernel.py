@@ -1,0 +1,291 @@
+"""The inner loop: one pass over a batch adds to every sum of every pixel.
+
+The frame is cut into tiles. For each block of sets a tile is decoded into scratch space that fits
+the second-level cache. Then each vector of pixels is checked for outliers and summed over the
+block in registers, in double precision, and only the block's totals go to memory.
+"""
+
+import zlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from ..jit import compiled
+from .decoding import LANES, Encoding, Frames, decode
+from .outliers import all_clear, clean_pixel
+from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, loop
+from .sums import Terms, evaluate, table
+
+BLOCK_SETS = 32
+TILE = 512
+_HALF = LANES // 2
+_SUMS_PER_LOOP = 26  # about as many as stay in 32 vector registers
+_AHEAD = 4  # frames between a prefetch and its use
+
+
+class Schedule(NamedTuple):
+    """How a batch's sets are grouped.
+
+    Attributes
+    ----------
+    block : ndarray
+        Index of the first set of each block, and the number of sets last.
+    floor : ndarray
+        For each block, the smallest step that can count as a cosmic ray.
+    window : ndarray
+        For each set, the earlier of the two time windows that cover it.
+    weight : ndarray
+        For each set, its weight in the later window.
+    """
+
+    block: NDArray[np.int64]
+    floor: NDArray[np.float64]
+    window: NDArray[np.int64]
+    weight: NDArray[np.float64]
+
+
+class Totals(NamedTuple):
+    """What the kernel adds to. The last axis is the pixel, padded to whole vectors.
+
+    Attributes
+    ----------
+    sums : ndarray
+        Shape (sums, pixels).
+    windows : ndarray
+        Shape (windows, windowed sums, pixels). ``i0`` is counted from `origin` here, so that a
+        pedestal costs single precision nothing.
+    dark, origin : ndarray
+        Levels of the unprobed frames.
+    flags : ndarray
+        DQ bits.
+    """
+
+    sums: NDArray[np.float64]
+    windows: NDArray[np.float32]
+    dark: NDArray[np.float64]
+    origin: NDArray[np.float64]
+    flags: NDArray[np.uint32]
+
+
+def _terms(frames: list[Vector], valid: Vector, dark: Vector) -> Terms:
+    steps: list[Vector] = []
+    if len(frames) == 10:
+        pairs = list(zip(frames[::2], frames[1::2], strict=True))
+        steps = [a - b for a, b in pairs]
+        frames = [b + step * 0.5 for (_, b), step in zip(pairs, steps, strict=True)]
+    zero, plus1, minus1, plus2, minus2 = frames
+    return Terms(
+        valid,
+        zero - dark * valid,
+        plus1 + minus1 - zero * 2,
+        plus2 + minus2 - zero * 2,
+        plus1 - minus1,
+        plus2 - minus2,
+        *steps,
+    )
+
+
+def _groups(names: tuple[str, ...], windowed: tuple[str, ...]) -> list[list[str]]:
+    """Share the sums among loops. A windowed sum takes two registers."""
+    groups: list[list[str]] = [[]]
+    used = 0
+    for name in sorted(names, key=lambda name: name not in windowed):
+        used += 2 if name in windowed else 1
+        if used > _SUMS_PER_LOOP:
+            groups.append([])
+            used = 2 if name in windowed else 1
+        groups[-1].append(name)
+    return groups
+
+
+@intrinsic(prefer_literal=True)
+def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) -> Any:
+    """Add some sets, all between the same two windows, to the totals of eight pixels."""
+    if not all(isinstance(flag, types.Literal) for flag in (slots, corrected, wide)):
+        return None
+    count, extras = slots.literal_value, corrected.literal_value
+    sums = table(count == 10, extras)
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
+        scratch, valid, weight, dark, origin, total, window, stride, sets = cgutils.unpack_tuple(
+            builder, args[3]
+        )
+        frames = Memory(builder, scratch, DOUBLE if wide.literal_value else SINGLE, _HALF)
+        valid, dark, origin, total = (
+            Memory(builder, address, DOUBLE, _HALF) for address in (valid, dark, origin, total)
+        )
+        window = Memory(builder, window, SINGLE, _HALF)
+        weight = builder.inttoptr(weight, DOUBLE.as_pointer())
+        zero = Vector.filled(builder, DOUBLE(0), _HALF)
+
+        for group in _groups(sums.names, sums.windowed):
+            plain = {name: Register(zero) for name in group}
+            later = {name: Register(zero) for name in group if name in sums.windowed}
+            with loop(builder, sets) as index:
+                first = builder.mul(index, INDEX(count * LANES))
+                values = [frames[builder.add(first, INDEX(k * LANES))] for k in range(count)]
+                used = valid[builder.mul(index, INDEX(LANES))]
+                shares = evaluate(_terms([v.to(DOUBLE) for v in values], used, dark[0]), extras)
+                ramp = builder.load(builder.gep(weight, [index]))
+                for name, register in plain.items():
+                    register.add(shares[name])
+                for name, register in later.items():
+                    register.add(shares[name] * ramp)
+
+            for name, register in plain.items():
+                row = builder.mul(stride, INDEX(sums.names.index(name)))
+                total[row] = total[row] + register.get()
+            after = {name: register.get() for name, register in later.items()}
+            before = {name: plain[name].get() - after[name] for name in later}
+            for side, parts in enumerate((before, after)):
+                if "i0" in parts:
+                    parts["i0"] = parts["i0"] - parts["n"] * origin[0]
+                for name, part in parts.items():
+                    place = side * len(sums.windowed) + sums.windowed.index(name)
+                    row = builder.mul(stride, INDEX(place))
+                    window[row] = window[row] + part.to(SINGLE)
+
+    return types.void(slots, corrected, wide, types.UniTuple(types.int64, 9)), generate
+
+
+@intrinsic
+def _at(typing: Any, array: Any, index: Any) -> Any:
+    """Return the address of an element of a contiguous array."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return builder.ptrtoint(builder.gep(data, [args[1]]), INDEX)
+
+    return types.int64(array, types.int64), generate
+
+
+class Workspace(NamedTuple):
+    """One thread's scratch space."""
+
+    scratch: NDArray
+    valid: NDArray[np.float64]
+    work: NDArray[np.float64]
+    spare: NDArray[np.float64]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> NDArray:
+    """Return zeros that begin on a cache line."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, dtype=np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def workspace(slots: int, wide: bool) -> Workspace:
+    """Make one thread's scratch space, in double precision if `wide`."""
+    vectors = TILE // LANES // (2 if wide else 1)
+    # The spare slot keeps the vectors from falling into the same few cache sets.
+    shape = (vectors, BLOCK_SETS * slots + 1, LANES)
+    valid = aligned_zeros((BLOCK_SETS, LANES), np.float64)
+    valid[:] = 1
+    scratch = aligned_zeros(shape, np.float64 if wide else np.float32)
+    return Workspace(scratch, valid, np.zeros((3, BLOCK_SETS)), np.zeros(LANES))
+
+
+@cache
+def source_digest() -> str:
+    """Identify the code that kernels are generated from; numba's cache watches one file only."""
+    folder = Path(__file__).parent
+    sources = (folder / f"{name}.py" for name in ("sums", "simd", "decoding", "outliers"))
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
+
+
+@cache
+def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
+    """Return the compiled pass for 10 or 5 tags, with or without extra sums and double scratch.
+
+    The result takes the frames, their encoding, a `Schedule`, the `Totals`, a `Workspace` and a
+    range of pixels that begins on a whole vector. It returns the number of cosmic-ray hits.
+    """
+
+    def add(
+        frames: Frames,
+        encoding: Encoding,
+        schedule: Schedule,
+        totals: Totals,
+        space: Workspace,
+        begin: int,
+        end: int,
+    ) -> int:
+        scratch, valid, work, spare = space
+        address, slot, share, _ = frames
+        block, floor, window, weight = schedule
+        sums, windows, dark, origin, flags = totals
+        tile, step, stride = len(scratch) * LANES, scratch.shape[1] * LANES, sums.shape[1]
+        places, order = len(slot), address.reshape(-1)
+        hits = 0
+        for left in range(begin, end, tile):
+            width, offset = min(tile, end - left), left * encoding.size
+            for b in range(len(floor)):
+                first, sets = block[b], block[b + 1] - block[b]
+                for i in range(sets):
+                    for j in range(places):
+                        frame = (first + i) * places + j
+                        ahead = order[min(frame + _AHEAD, len(order) - 1)] + offset
+                        start = (i * slots + slot[j]) * LANES
+                        onto = j > 0 and slot[j] == slot[j - 1]
+                        source = order[frame] + offset
+                        decode(
+                            encoding,
+                            source,
+                            ahead,
+                            width,
+                            scratch,
+                            start,
+                            step,
+                            share[j],
+                            onto,
+                            spare,
+                        )
+
+                for v in range((width + LANES - 1) // LANES):
+                    pixel = left + v * LANES
+                    clear = all_clear(slots, scratch, v * step, sets, floor[b])
+                    if not clear:
+                        values = scratch[v, : sets * slots].reshape(sets, slots, LANES)
+                        for lane in range(min(LANES, end - pixel)):
+                            bits, found = clean_pixel(
+                                values[:, :, lane], valid[:, lane], floor[b], work
+                            )
+                            flags[pixel + lane] |= bits
+                            hits += found
+                    i = 0
+                    while i < sets:
+                        k, run = window[first + i], 1
+                        if k == window[first + sets - 1]:
+                            run = sets - i
+                        while i + run < sets and window[first + i + run] == k:
+                            run += 1
+                        for h in range(0, LANES, _HALF):
+                            where = (
+                                _at(scratch, v * step + i * slots * LANES + h),
+                                _at(valid, i * LANES + h),
+                                _at(weight, first + i),
+                                _at(dark, pixel + h),
+                                _at(origin, pixel + h),
+                                _at(sums, pixel + h),
+                                _at(windows, k * windows.shape[1] * stride + pixel + h),
+                                stride,
+                                run,
+                            )
+                            _add_sets(slots, corrected, wide, where)
+                        i += run
+                    if not clear:
+                        valid[:] = 1.0
+        return hits
+
+    add.__qualname__ = f"add_{slots}_{corrected:d}{wide:d}_{source_digest()}"
+    return compiled(add)

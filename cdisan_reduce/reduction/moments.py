@@ -1,0 +1,172 @@
+"""`Moments`: everything that the estimators need from a recording, as a value that adds."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.io import fits
+from astropy.units import UnitBase
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..tags import has_halves
+from .ledger import Ledger
+from .windows import Grid, Windows
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Moments:
+    """Calibrated sums over the sets of a recording, or of several.
+
+    ``a + b`` gives the moments of both, as if they had been reduced together, and ``sum(parts)``
+    works too. Get one from `Reduction.moments` or `read`, and turn it into images with `merge`.
+    The constructor, and attributes that are not listed here, are internal.
+
+    Attributes
+    ----------
+    unit : astropy.units.UnitBase
+        Of an intensity; dimensionless for contrast.
+    """
+
+    sums: dict[str, NDArray[np.float64]]
+    windows: Windows
+    flags: NDArray[np.uint32]
+    cycle: tuple[str, ...]
+    timed: bool  # whether `cycle` is the order in time of every set
+    ledger: Ledger
+    unit: UnitBase
+    header: fits.Header  # cards for the products, the WCS among them
+    theta: NDArray[np.float64] | None  # degrees, one value or a map, as the user gave it
+    gain: float | None  # photons in a frame per unit of intensity
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of a frame."""
+        ny, nx = self.flags.shape
+        return ny, nx
+
+    @property
+    def n_sets(self) -> int:
+        """The number of sets used."""
+        return self.ledger.sets
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of frames left out, not counting skip frames."""
+        return self.ledger.dropped
+
+    @property
+    def has_halves(self) -> bool:
+        """Whether the states were exposed in halves, as I_p2 needs."""
+        return has_halves(self.cycle)
+
+    def mean(self, name: str) -> NDArray[np.float64]:
+        """Return the mean over sets of one of the sums that the products page lists.
+
+        Parameters
+        ----------
+        name : str
+            Such as ``"i0"``, ``"s1"`` or ``"d1d1"``.
+
+        Returns
+        -------
+        ndarray
+            NaN where a pixel has no usable set.
+        """
+        counts = self.sums["n"]
+        return self.sums[name] / np.where(counts > 0, counts, np.nan)
+
+    def __repr__(self) -> str:
+        return f"<Moments of {self.n_sets} sets, {self.shape[1]} x {self.shape[0]} pixels>"
+
+    def _check_fits(self, other: "Moments") -> None:
+        if other.shape != self.shape:
+            raise InputError(
+                f"these moments have shape {other.shape}, and those before {self.shape}",
+                "Add only moments of frames with the same window and binning",
+            )
+        if other.unit != self.unit:
+            ours, theirs = (str(each.unit) or "contrast" for each in (self, other))
+            raise InputError(
+                f"these moments are in {theirs}, and those before in {ours}",
+                "Reduce every part with a PSF peak, or none",
+            )
+        if other.has_halves != self.has_halves:
+            raise InputError(
+                "some of the moments have halves and some have not",
+                "Reduce the two kinds apart, and combine their images",
+            )
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not isinstance(other, Moments):
+            return NotImplemented
+        self._check_fits(other)
+        if not (self.ledger.runs and other.ledger.runs):
+            return self if self.ledger.runs else other
+        shift = self.ledger.shift_for(other.ledger)
+        ledger = self.ledger.plus(other.ledger, shift)
+
+        spacing = max(self.windows.grid.spacing, other.windows.grid.spacing)
+        grid = Grid.covering(*ledger.extent, self.flags.size, spacing)
+        names = tuple(name for name in self.windows.names if name in other.windows.names)
+        sums = np.zeros((grid.count, len(names), self.flags.size), np.float32)
+        origin = (self if self.n_sets else other).windows.origin
+        windows = Windows(grid, np.zeros((grid.count,) * 2), names, sums, origin)
+        self.windows.add_to(windows)
+        other.windows.add_to(windows, shift)
+
+        weights = self.n_sets, other.n_sets
+        gain = None
+        if self.gain and other.gain:
+            gain = float(np.average([self.gain, other.gain], weights=np.maximum(weights, 1e-9)))
+        return Moments(
+            sums={
+                name: s + other.sums[name] for name, s in self.sums.items() if name in other.sums
+            },
+            windows=windows,
+            flags=self.flags | other.flags,
+            cycle=self.cycle,
+            timed=self.timed and other.timed and self.cycle == other.cycle,
+            ledger=ledger,
+            unit=self.unit,
+            header=self.header,
+            theta=self.theta,
+            gain=gain,
+        )
+
+    def __radd__(self, other: int) -> "Moments":
+        return self if other == 0 else NotImplemented
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Save the moments as a FITS file, atomically.
+
+        Parameters
+        ----------
+        path : path-like
+            The file to write.
+        overwrite : bool
+            Whether it may replace an existing file.
+        """
+        from ..io.output import atomic_path, check_outputs
+        from .storage import write_moments
+
+        check_outputs([path], overwrite=overwrite)
+        with atomic_path(path) as partial:
+            write_moments(self, partial)
+
+    @staticmethod
+    def read(path: str | os.PathLike[str]) -> "Moments":
+        """Load moments that `write` or ``cdisan reduce`` saved, with this or an earlier release.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+
+        Returns
+        -------
+        Moments
+        """
+        from .storage import read_moments
+
+        return read_moments(path)

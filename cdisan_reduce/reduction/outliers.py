@@ -1,0 +1,173 @@
+"""Leaving one pixel out of one set: missing values, saturation and cosmic rays.
+
+A hit is judged within a block of sets, on a quantity that bright speckles do not raise alone.
+With halves that is ``e = Ia - Ib``: a hit changes one of a set's five differences, while speckle
+drift changes them together. Without halves it is ``I_X+ + I_X- - 2 I_0``, which is steady from
+set to set. A vector test clears nearly every block; the few others are examined pixel by pixel.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, register_jitable
+from numpy.typing import NDArray
+
+from ..dq import DROPOUT, OUTLIER, SATURATED
+from .decoding import LANES
+from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, loop
+
+# Ratios of squares that a hit must exceed.
+_OVER_OWN_SET = 9.0  # the set's other four differences, summed
+_OVER_BLOCK = 46.0  # the block's median sum of five: 14 sigma of Gaussian noise
+_OVER_NEIGHBOURS = 25.0  # without halves: the sets before and after
+_OVER_BLOCK_UNHALVED = 600.0  # without halves: the block's median, whose tail is long
+_MOST_HITS = 5  # in one pixel and block
+_FEWEST_UNHALVED = 8
+
+
+def _score_halves(frames: list[Vector]) -> tuple[Vector, Vector]:
+    squares = [(a - b) * (a - b) for a, b in zip(frames[::2], frames[1::2], strict=True)]
+    total, top = squares[0], squares[0]
+    for square in squares[1:]:
+        total, top = total + square, top.max(square)
+    return total, top.where(total * (_OVER_OWN_SET / (1 + _OVER_OWN_SET)) > top, 0)
+
+
+def _probe_sums(frames: list[Vector]) -> tuple[Vector, Vector]:
+    zero = frames[0] + frames[0]
+    return frames[1] + frames[2] - zero, frames[3] + frames[4] - zero
+
+
+@intrinsic(prefer_literal=True)
+def all_clear(typing: Any, slots: Any, scratch: Any, start: Any, sets: Any, floor: Any) -> Any:
+    """Tell whether a vector of pixels is finite and free of candidate hits throughout a block."""
+    if not isinstance(slots, types.IntegerLiteral):
+        return None
+    count = slots.literal_value
+    real = DOUBLE if scratch.dtype == types.float64 else SINGLE
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        _, array, start, sets, floor = args
+        data = context.make_array(scratch)(context, builder, array).data
+        memory = Memory(builder, builder.ptrtoint(data, INDEX), real, LANES)
+        zero = Vector.filled(builder, real(0), LANES)
+        per_set = zero.like(builder.fdiv(DOUBLE(1), builder.sitofp(sets, DOUBLE)))
+
+        def frames(index: ir.Value) -> list[Vector]:
+            first = builder.add(start, builder.mul(index, INDEX(count * LANES)))
+            return [memory[builder.add(first, INDEX(k * LANES))] for k in range(count)]
+
+        total, peak, sum1, sum2 = (Register(zero) for _ in range(4))
+        if count == 5:
+            with loop(builder, sets) as index:
+                s1, s2 = _probe_sums(frames(index))
+                sum1.add(s1)
+                sum2.add(s2)
+        with loop(builder, sets) as index:
+            if count == 5:
+                s1, s2 = _probe_sums(frames(index))
+                s1, s2 = s1 - sum1.get() * per_set, s2 - sum2.get() * per_set
+                score = candidate = s1 * s1 + s2 * s2
+            else:
+                score, candidate = _score_halves(frames(index))
+            total.add(score)
+            peak.set(peak.get().max(candidate))
+        limit = (total.get() * (1 / (_MOST_HITS + 1))).max(builder.fmul(floor, floor))
+        finite = zero.like(np.inf) > total.get()
+        return builder.and_(finite.all(), (limit >= peak.get()).all())
+
+    return types.boolean(slots, scratch, types.int64, types.int64, types.float64), generate
+
+
+@register_jitable
+def _median(values: NDArray, valid: NDArray, work: NDArray) -> float:
+    """Return the lower median of the valid values."""
+    count = 0
+    for i in range(len(values)):
+        if valid[i]:
+            j = count
+            while j > 0 and work[j - 1] > values[i]:
+                work[j] = work[j - 1]
+                j -= 1
+            work[j] = values[i]
+            count += 1
+    return work[(count - 1) // 2]
+
+
+@register_jitable
+def _drop_hits_halved(
+    frames: NDArray, valid: NDArray, good: int, floor: float, work: NDArray
+) -> None:
+    total, top = work[0, : len(frames)], work[1]
+    for i in range(len(frames)):
+        total[i] = top[i] = 0.0
+        for k in range(0, 10, 2):
+            square = (np.float64(frames[i, k]) - frames[i, k + 1]) ** 2
+            total[i] += square
+            top[i] = max(top[i], square)
+    few = 1 + 50 / (good - 1) ** 2  # the median of few sets is itself uncertain
+    limit = max(floor * floor, _OVER_BLOCK * few * _median(total, valid, work[2]))
+    for i in range(len(frames)):
+        if top[i] > limit and top[i] > _OVER_OWN_SET * (total[i] - top[i]):
+            valid[i] = 0
+
+
+@register_jitable
+def _drop_hits_unhalved(frames: NDArray, valid: NDArray, floor: float, work: NDArray) -> None:
+    sets = len(frames)
+    score, probe = work[0, :sets], work[1, :sets]
+    for k in (1, 3):
+        for i in range(sets):
+            probe[i] = np.float64(frames[i, k]) + frames[i, k + 1] - 2.0 * frames[i, 0]
+        middle = _median(probe, valid, work[2])
+        for i in range(sets):
+            score[i] = (score[i] if k == 3 else 0.0) + (probe[i] - middle) ** 2
+    limit = max(floor * floor, _OVER_BLOCK_UNHALVED * _median(score, valid, work[2]))
+    for i in range(sets):
+        before, after = score[abs(i - 1)], score[i + 1 if i + 1 < sets else i - 1]
+        if score[i] > limit and not _OVER_NEIGHBOURS * max(before, after) > score[i]:
+            valid[i] = 0
+
+
+@register_jitable
+def clean_pixel(frames: NDArray, valid: NDArray, floor: float, work: NDArray) -> tuple[int, int]:
+    """Zero the sets that one pixel cannot use.
+
+    Parameters
+    ----------
+    frames : ndarray
+        The pixel's decoded values, shape (sets, 10 or 5). Changed in place.
+    valid : ndarray
+        One for each set; set to zero for those left out.
+    floor : float
+        The smallest step that can count as a hit. It keeps single photons in dark frames.
+    work : ndarray
+        Scratch space, shape (3, at least sets).
+
+    Returns
+    -------
+    tuple of int
+        The DQ bits to set, and the number of hits.
+    """
+    sets, slots = frames.shape
+    flags = good = 0
+    for i in range(sets):
+        for k in range(slots):
+            if not np.isfinite(frames[i, k]):
+                flags |= SATURATED if frames[i, k] > 0 else DROPOUT
+                valid[i] = 0
+        good += valid[i] != 0
+    if slots == 10 and good > 1:
+        _drop_hits_halved(frames, valid, good, floor, work)
+    elif slots == 5 and good >= _FEWEST_UNHALVED:
+        _drop_hits_unhalved(frames, valid, floor, work)
+    hits = good
+    for i in range(sets):
+        if valid[i]:
+            hits -= 1
+        else:
+            for k in range(slots):
+                frames[i, k] = 0
+    return flags | (OUTLIER if hits else 0), hits

@@ -1,0 +1,137 @@
+"""Short vectors with Python's operators, for writing numba intrinsics.
+
+numba's automatic vectoriser gives up on a loop that updates dozens of sums. Stating the vectors
+outright keeps those sums in registers. LLVM maps them on to whatever the processor has.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+SINGLE, DOUBLE, INDEX = ir.FloatType(), ir.DoubleType(), ir.IntType(64)
+_FUSE = ("contract",)
+
+
+class Vector:
+    """A vector value in the function that `builder` is writing."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value):
+        self.builder = builder
+        self.value = value
+
+    @classmethod
+    def filled(cls, builder: ir.IRBuilder, scalar: ir.Value, lanes: int) -> "Vector":
+        """Return `scalar` in every lane."""
+        empty = ir.Constant(ir.VectorType(scalar.type, lanes), None)
+        first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+        spread = ir.Constant(ir.VectorType(ir.IntType(32), lanes), None)
+        return cls(builder, builder.shuffle_vector(first, empty, spread))
+
+    def _new(self, value: ir.Value) -> "Vector":
+        return Vector(self.builder, value)
+
+    def like(self, other: "Vector | float | ir.Value") -> "Vector":
+        """Return `other` as a vector of this one's type."""
+        if isinstance(other, Vector):
+            return other
+        kind = self.value.type
+        if isinstance(other, int | float):
+            other = kind.element(float(other))
+        return Vector.filled(self.builder, other, kind.count).to(kind.element)
+
+    def to(self, element: ir.Type) -> "Vector":
+        """Convert between single and double precision."""
+        if self.value.type.element == element:
+            return self
+        convert = self.builder.fpext if element == DOUBLE else self.builder.fptrunc
+        return self._new(convert(self.value, ir.VectorType(element, self.value.type.count)))
+
+    def __add__(self, other: Any) -> "Vector":
+        return self._new(self.builder.fadd(self.value, self.like(other).value, flags=_FUSE))
+
+    def __sub__(self, other: Any) -> "Vector":
+        return self._new(self.builder.fsub(self.value, self.like(other).value, flags=_FUSE))
+
+    def __mul__(self, other: Any) -> "Vector":
+        return self._new(self.builder.fmul(self.value, self.like(other).value, flags=_FUSE))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __gt__(self, other: Any) -> "Vector":
+        return self._new(self.builder.fcmp_ordered(">", self.value, self.like(other).value))
+
+    def __ge__(self, other: Any) -> "Vector":
+        return self._new(self.builder.fcmp_ordered(">=", self.value, self.like(other).value))
+
+    def where(self, condition: "Vector", other: Any) -> "Vector":
+        """Return `other` in the lanes where `condition` holds, and this vector elsewhere."""
+        return self._new(self.builder.select(condition.value, self.like(other).value, self.value))
+
+    def max(self, other: Any) -> "Vector":
+        """Return the greater value in each lane."""
+        other = self.like(other)
+        return self.where(other > self, other)
+
+    def all(self) -> ir.Value:
+        """Tell whether a comparison holds in every lane."""
+        bits = ir.IntType(self.value.type.count)
+        return self.builder.icmp_unsigned("==", self.builder.bitcast(self.value, bits), bits(-1))
+
+
+class Memory:
+    """Vectors of `lanes` elements at an address; offsets count elements."""
+
+    def __init__(self, builder: ir.IRBuilder, address: ir.Value, element: ir.Type, lanes: int):
+        self._builder = builder
+        self._start = builder.inttoptr(address, element.as_pointer())
+        self._vector = ir.VectorType(element, lanes).as_pointer()
+
+    def _pointer(self, offset: "int | ir.Value") -> ir.Value:
+        offset = INDEX(offset) if isinstance(offset, int) else offset
+        return self._builder.bitcast(self._builder.gep(self._start, [offset]), self._vector)
+
+    def __getitem__(self, offset: "int | ir.Value") -> Vector:
+        return Vector(self._builder, self._builder.load(self._pointer(offset), align=1))
+
+    def __setitem__(self, offset: "int | ir.Value", vector: Vector) -> None:
+        self._builder.store(vector.value, self._pointer(offset), align=1)
+
+
+class Register:
+    """A vector that changes in a loop."""
+
+    def __init__(self, start: Vector):
+        self._builder = start.builder
+        self._slot = cgutils.alloca_once(start.builder, start.value.type)
+        self.set(start)
+
+    def get(self) -> Vector:
+        """Return the present value."""
+        return Vector(self._builder, self._builder.load(self._slot))
+
+    def set(self, vector: Vector) -> None:
+        """Replace the value."""
+        self._builder.store(vector.value, self._slot)
+
+    def add(self, vector: Vector) -> None:
+        """Add to the value."""
+        self.set(self.get() + vector)
+
+
+@contextmanager
+def loop(builder: ir.IRBuilder, count: ir.Value) -> Iterator[ir.Value]:
+    """Write a loop, and yield its index."""
+    with cgutils.for_range(builder, count) as each:
+        yield each.index
+
+
+def prefetch(builder: ir.IRBuilder, address: ir.Value) -> None:
+    """Ask for the cache line at `address`, which need not be valid."""
+    word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.inttoptr(address, pointer), word(0), word(2), word(1)])

@@ -1,0 +1,139 @@
+"""Sums under overlapping triangular windows in time, and the variance that they give.
+
+Window ``k`` peaks at set ``k * spacing`` and falls to zero at its neighbours' peaks, so the
+windows add up to one. The spacing is a power of two. A window of twice the spacing is half, one
+and half of three narrower ones; so windows merge exactly, and their number stays bounded however
+long the recording grows.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_CHUNK = 2048  # pixels at a time, so that temporaries stay in cache
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The peaks of `count` windows: sets ``(first + k) * spacing``."""
+
+    first: int
+    spacing: int
+    count: int
+
+    @classmethod
+    def covering(cls, first: int, stop: int, pixels: int, finest: int = 1) -> "Grid":
+        """Return the finest grid over sets ``first <= n < stop`` that memory allows."""
+        most = 33 if pixels <= 512 * 512 else 17 if pixels <= 768 * 768 else 13
+        spacing = finest
+        while (stop - 1) // spacing - first // spacing + 2 > most:
+            spacing *= 2
+        return cls(first // spacing, spacing, (stop - 1) // spacing - first // spacing + 2)
+
+    @property
+    def peaks(self) -> NDArray[np.int64]:
+        """The set at which each window peaks."""
+        return (self.first + np.arange(self.count)) * self.spacing
+
+    def weights(self, sets: NDArray) -> NDArray[np.float64]:
+        """Return the weight of some sets in each window, shape (windows, sets)."""
+        held = np.clip(sets, self.peaks[0], self.peaks[-1])
+        return np.maximum(1 - np.abs(held - self.peaks[:, None]) / self.spacing, 0)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Windowed sums of a few terms, for each pixel.
+
+    Attributes
+    ----------
+    grid : Grid
+        Where the windows lie.
+    gram : ndarray
+        The sum over sets of the product of each two windows' weights.
+    names : tuple of str
+        The terms.
+    sums : ndarray
+        Shape (windows, terms, pixels), in single precision. ``i0`` is counted from `origin`.
+    origin : ndarray
+        A level near each pixel's ``i0``.
+    """
+
+    grid: Grid
+    gram: NDArray[np.float64]
+    names: tuple[str, ...]
+    sums: NDArray[np.float32]
+    origin: NDArray[np.float64]
+
+    def of(self, name: str) -> NDArray[np.float32]:
+        """Return the sums of one term, shape (windows, pixels); ``i0`` less `origin`."""
+        return self.sums[:, self.names.index(name)]
+
+    def add_to(self, target: "Windows", shift: int = 0) -> None:
+        """Add these sums, `shift` sets later, to the arrays of windows at least as wide."""
+        spread = target.grid.weights(self.grid.peaks + shift)
+        target.gram[:] += spread @ self.gram @ spread.T
+        rebase = (self.origin - target.origin).astype(np.float32)
+        for old, new in zip(*np.nonzero(spread.T), strict=True):
+            weight = np.float32(spread[new, old])
+            for index, name in enumerate(target.names):
+                part = self.of(name)[old]
+                if name == "i0":
+                    part = part + rebase * self.of("n")[old]
+                target.sums[new, index] += weight * part
+
+    @cached_property
+    def tapers(self) -> NDArray[np.float64]:
+        """Orthonormal tapers with zero mean, smoothest first, as weights of the windows.
+
+        They are sines that vanish at both ends of the recording, where sets have no neighbour to
+        cancel their drift error.
+        """
+        share = self.gram.sum(axis=1)
+        total = share.sum()
+        place = (np.cumsum(share) - share / 2) / total
+        used = np.flatnonzero(share > 0)
+        if len(used) > 8 and self.grid.spacing > 1:
+            place[used[0]], place[used[-1]] = 0, 1
+        sines = np.sin(np.pi * np.arange(1, len(used) + 1)[:, None] * place)
+        arch = sines[0] / (sines[0] @ share)
+        basis: list[NDArray] = []
+        for sine in sines[1:]:
+            taper = sine - (sine @ share) * arch
+            for other in basis:
+                taper = taper - (taper @ self.gram @ other) * other
+            norm = taper @ self.gram @ taper
+            if norm > 1e-3 * total:
+                basis.append(taper / np.sqrt(norm))
+        return np.array(basis).reshape(len(basis), self.grid.count)
+
+    def power(
+        self, coefficients: Mapping[str, ArrayLike], counts: Sequence[int]
+    ) -> NDArray[np.float64]:
+        """Estimate the variance of the mean of a linear combination of the terms.
+
+        Returns one estimate for each of `counts`, from that many of the smoothest tapers, with
+        shape (counts, pixels). With no taper, as for a single set, it is NaN.
+        """
+        pixels = self.sums.shape[2]
+        power = np.full((len(counts), pixels), np.nan)
+        if not len(self.tapers):
+            return power
+        factors = {
+            name: np.broadcast_to(np.ravel(value).astype(np.float64), pixels)
+            for name, value in coefficients.items()
+        }
+        for left in range(0, pixels, _CHUNK):
+            part = slice(left, left + _CHUNK)
+            used = self.of("n")[:, part].astype(np.float64)
+            n = np.maximum(used.sum(axis=0), 1)
+            series = np.zeros_like(used)
+            for name, value in factors.items():
+                series += self.of(name)[:, part] * value[part]
+            series -= used * (series.sum(axis=0) / n)
+            each = (self.tapers[: max(counts)] @ series / n) ** 2
+            power[:, part] = [each[:count].mean(axis=0) for count in counts]
+        return power * self.gram.sum()
