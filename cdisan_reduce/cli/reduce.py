@@ -2,9 +2,9 @@
 
 import argparse
 
-from .arguments import add_output, pixel
+from .arguments import add_output, add_work, pixel
 
-_NOT_OPTIONS = ("command", "run", "quiet", "inputs")
+_NOT_OPTIONS = ("command", "run", "quiet", "inputs", "output", "overwrite", "config")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,15 +33,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plate-scale", type=float, metavar="ARCSEC", help="per pixel, for frames without a WCS")
     add("--pointing", metavar="RA,DEC", help="of the star: degrees, or hh:mm:ss,dd:mm:ss")
 
-    add = parser.add_argument_group("work").add_argument
+    add = parser.add_argument_group("estimators").add_argument
     add("--corrected", action=switch, help="make ip_corrected.fits (on by default)")
     add("--screening", action=switch, help="look for cosmic rays and other faults (on by default)")
-    add("--threads", type=int, metavar="N", help="by default, one for each core")
+    add_work(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     """Reduce the recording."""
+    from ..pipeline.config import load_config
     from ..pipeline.reduce import reduce
 
-    given = {name: value for name, value in vars(args).items() if value is not None}
-    reduce(args.inputs, **{name: given[name] for name in given if name not in _NOT_OPTIONS})
+    flags = {name: value for name, value in vars(args).items() if name not in _NOT_OPTIONS}
+    config = load_config(args.config).override(**flags)
+    config.check_saving(args.output, overwrite=args.overwrite)
+    reduce(
+        args.inputs,
+        output=args.output,
+        overwrite=args.overwrite,
+        workers=config["workers"],
+        scheduler=config["scheduler"],
+        **config.keywords(),
+    )
+    config.save(args.output)

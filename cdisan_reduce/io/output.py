@@ -37,9 +37,11 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text atomically, replacing what is there."""
-    with atomic_path(path) as partial:
-        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+    """Write UTF-8 text atomically. A file that already holds it is left untouched."""
+    content = text.encode(errors="backslashreplace")
+    if not (os.path.isfile(path) and Path(path).read_bytes() == content):
+        with atomic_path(path) as partial:
+            partial.write_bytes(content)
 
 
 def _identity(path: PathLike) -> tuple[int, int] | None:

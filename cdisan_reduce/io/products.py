@@ -18,7 +18,7 @@ from ..headers import header_text
 from .cards import data_unit, value
 from .fitsfiles import FORMAT_VERSION, is_image, merged_header, open_fits
 from .metadata import valid_header
-from .output import PathLike, atomic_path, check_outputs
+from .output import PathLike, atomic_path, check_outputs, write_text
 from .wcs import header_wcs, wcs_cards
 
 if TYPE_CHECKING:
@@ -208,5 +208,4 @@ def write_table(table: "Table", path: PathLike, *, overwrite: bool = False) -> N
     table.meta = {**table.meta, "format_version": FORMAT_VERSION, "cdisan_reduce": __version__}
     text = io.StringIO()
     table.write(text, format="ascii.ecsv")
-    with atomic_path(path) as partial:
-        partial.write_text(text.getvalue(), encoding="utf-8", errors="backslashreplace")
+    write_text(path, text.getvalue())

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -12,9 +13,9 @@ from typing import TYPE_CHECKING, Any, Self
 from .._version import __version__
 from ..errors import InputError
 from ..io.cards import Cards, load_preset
-from ..io.output import PathLike, write_text
+from ..io.output import PathLike, check_outputs, write_text
 from ..io.text import read_text
-from .settings import SECTION_TITLES, SECTIONS, Setting
+from .settings import ANGLE, SECTION_TITLES, SECTIONS, Setting
 
 if TYPE_CHECKING:
     from .options import Options
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 SAVED_NAME = "config.toml"
 
+_SIGNATURE = "# As used by cdisan_reduce"
 _MOST_CHARACTERS = 2**20
 _HOMES = {key: name for name in ("reduce", "run", "night") for key in SECTIONS[name]}
 
@@ -74,7 +76,7 @@ class Config:
 
     def keywords(self) -> dict[str, Any]:
         """Return the keyword arguments of `cdisan_reduce.reduce` that these settings give."""
-        chosen = {key: self[key] for key in (*SECTIONS["reduce"], "threads") if key != "instrument"}
+        chosen = {key: self[key] for key in (*SECTIONS["reduce"], "threads")}
         for key in ("center", "pointing", "sequence"):
             if isinstance(chosen[key], list):
                 chosen[key] = tuple(chosen[key])
@@ -96,7 +98,7 @@ class Config:
 
     def text(self) -> str:
         """Write the settings as TOML, with the defaults spelt out so that they cannot drift."""
-        lines = [f"# As used by cdisan_reduce {__version__}.", f"format_version = {FORMAT_VERSION}"]
+        lines = [f"{_SIGNATURE} {__version__}.", f"format_version = {FORMAT_VERSION}"]
         cards = vars(self.cards())
         for name in ("reduce", "night", "cards"):
             lines += ["", f"[{name}]"]
@@ -106,15 +108,23 @@ class Config:
                     lines.append(f"{key} = {_toml(item)}")
         return "\n".join(lines) + "\n"
 
-    def save(self, folder: PathLike) -> Path:
-        """Save the settings beside the products, but never over the file they came from."""
-        path, text = Path(folder) / SAVED_NAME, self.text()
+    def _saved_path(self, folder: PathLike) -> Path | None:
+        """Return where to save, which is never the source; None if that already says the same."""
+        path = Path(folder) / SAVED_NAME
         if self.source is not None and path.exists() and path.samefile(self.source):
-            if read_text(path) == text:
-                return path
-            path = path.with_name("config-used.toml")
-        write_text(path, text)
+            return None if read_text(path) == self.text() else path.with_name("config-used.toml")
         return path
+
+    def check_saving(self, folder: PathLike, *, overwrite: bool) -> None:
+        """Refuse, before the work begins, to replace a configuration that a person wrote."""
+        path = self._saved_path(folder)
+        if path is not None and path.is_file() and not read_text(path).startswith(_SIGNATURE):
+            check_outputs([path], overwrite=overwrite)
+
+    def save(self, folder: PathLike) -> None:
+        """Save the settings beside the products."""
+        if path := self._saved_path(folder):
+            write_text(path, self.text())
 
 
 def _plain(item: Any) -> Any:
@@ -176,6 +186,9 @@ def _checked(key: str, item: Any, setting: Setting, folder: Path, path: PathLike
             "Write a path that has backslashes in 'single quotes'",
             path,
         )
+    if setting.type is ANGLE:
+        with suppress(ValueError):
+            return _checked(key, float(item), setting, folder, path)
     whole = [str(folder / os.path.expanduser(name)) for name in names]
     return whole if len(whole) > 1 else whole[0]
 

@@ -33,6 +33,8 @@ def reduce(
     *,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    workers: int = 1,
+    scheduler: str | None = None,
     **options: Any,
 ) -> Reduction:
     """Reduce a recording to images of the light that is incoherent with the star.
@@ -46,6 +48,11 @@ def reduce(
         A folder to write the products into.
     overwrite : bool
         Whether they may replace existing ones.
+    workers : int
+        The number of processes that read the files. A script that uses more than one needs the
+        usual ``if __name__ == "__main__":`` guard.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then read the files.
     **options
         See below.
 
@@ -104,7 +111,12 @@ def reduce(
     else:
         job = prepare(inputs, Options(**options))
         check_outputs(paths, inputs=job.recording.paths, overwrite=overwrite)
-        result = job.finish(job.accumulate())
+        if workers == 1 and scheduler is None:
+            result = job.finish(job.accumulate())
+        else:
+            from .parallel import accumulate
+
+            result = job.finish(accumulate(job, workers=workers, scheduler=scheduler))
     log.info("Used %d sets; dropped %d frames.", result.moments.n_sets, result.moments.n_dropped)
     if output is not None:
         written = result.write(output, overwrite=overwrite)

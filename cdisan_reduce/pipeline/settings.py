@@ -9,7 +9,7 @@ from ..io.cards import Cards
 from ..tags import parse_cycle, parse_tag
 
 KINDS = ("science", "dark", "flat", "psf", "ignore")
-DEBIAS_METHODS = ("median", "poly", "mesh", "radial", "none")
+DEBIAS_METHODS = ("auto", "median", "poly", "mesh", "radial", "none")
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,7 @@ _REDUCE = {
     "center": Setting(PIXEL, "The star's pixel, 0-based.", example=[63.5, 63.5]),
     "pointing": Setting(POINTING, "The star's RA and Dec in degrees.", example=[86.82, -51.07]),
     "corrected": Setting(FLAG, "Whether to write ip_corrected.fits.", default=True),
+    "screening": Setting(FLAG, "Whether to look for cosmic rays and other faults.", default=True),
 }
 
 _RUN = {
@@ -110,13 +111,12 @@ _RUN = {
 }
 
 _NIGHT = {
-    "debias": Setting(_choice(DEBIAS_METHODS), "The smooth surface to remove.", default="median"),
+    "debias": Setting(_choice(DEBIAS_METHODS), "The smooth surface to remove.", default="auto"),
     "fwhm": Setting(POSITIVE, "The PSF's width in pixels, if no PSF frame gives it.", example=3.0),
-    "threshold": Setting(POSITIVE, "The S/N from which a candidate is listed.", default=5.0),
+    "sigma": Setting(POSITIVE, "The significance of candidates and limits.", default=5.0),
     "derotate": Setting(FLAG, "Whether to derotate when the field turns.", default=True),
     "combine": Setting(FLAG, "Whether to combine the nights of each target.", default=True),
-    "night_gap": Setting(POSITIVE, "Hours without a file that end a night.", default=6.0),
-    "part_size": Setting(POSITIVE, "Megabytes of frames between checkpoints.", default=1024.0),
+    "night_gap": Setting(POSITIVE, "Hours without a file that end a night.", default=8.0),
     "poll": Setting(POSITIVE, "With --watch, seconds between looks at the folder.", default=2.0),
     "settle": Setting(SECONDS, "With --watch, seconds a file must stay unchanged.", default=2.0),
     "idle": Setting(POSITIVE, "With --watch, stop after these seconds of quiet.", example=3600.0),
