@@ -3,12 +3,12 @@
 import argparse
 import logging
 import os
-import re
 import shlex
 from typing import Any
 
 from ..errors import InputError
 from .arguments import add_output
+from .simulation_arguments import frame_size, given
 
 log = logging.getLogger(__name__)
 
@@ -26,12 +26,6 @@ def _planet(text: str) -> tuple[float, ...]:
     return planet
 
 
-def _size(text: str) -> tuple[int, int]:
-    if (match := re.fullmatch(r"\s*(\d+)\s*[xX,]\s*(\d+)\s*", text)) is None:
-        raise argparse.ArgumentTypeError(f"{text!r} is not NXxNY (such as 100x50)")
-    return int(match[2]), int(match[1])
-
-
 # Flags, metavar, type and help of each argument of Scene.
 _SCENE: dict[str, tuple[str, str, Any, str]] = {
     "contrast": ("-C --contrast", "C", float, "raw contrast (1e-5)"),
@@ -47,7 +41,7 @@ _SCENE: dict[str, tuple[str, str, Any, str]] = {
     "static": ("--static", "SHARE", float, "share of the speckles that never changes (0)"),
     "jitter": ("--jitter", "RMS", float, "relative rms of the probes' amplitude (0)"),
     "sequence": ("--sequence", "TAGS", str, "tags of one set (the paper's ten)"),
-    "shape": ("--size", "NXxNY", _size, "size of a frame (100x50)"),
+    "shape": ("--size", "NXxNY", frame_size, "size of a frame (100x50)"),
     "regions": ("--regions", "B,...", _numbers, "contrast over C of strips (100,10,1,0.1,0.01)"),
     "sampling": ("--sampling", "PIXELS", float, "pixels per lambda/D (2)"),
     "t0": ("--t0", "SECONDS", float, "the speckles' time constant (0.036)"),
@@ -87,16 +81,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-
-
 def run(args: argparse.Namespace) -> None:
     """Write the recording or the night, and say how to reduce it."""
     from .. import simulation
 
-    parameters = _given(args, *_SCENE, "planets", "extra")
-    options = _given(args, "layout", "frames_per_file", "threads")
+    parameters = given(args, *_SCENE, "planets", "extra")
+    options = given(args, "layout", "frames_per_file", "threads")
     folder = shlex.quote(args.output)
     if args.night:
         if parameters.keys() - {"seed"} or options:

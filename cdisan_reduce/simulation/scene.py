@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..tags import PAPER_CYCLE, parse_cycle
 from .checks import count, number
+from .noise_model import noise_intensity
 
 NOISES = ("speckle", "photon", "read")
 AIRY_FWHM = 1.029  # in lambda/D
@@ -97,7 +98,7 @@ class Scene:
             intervals=count("N (intervals of t0)", self.intervals, at_most=1e12),
             amplitude=number("the probe amplitude A", self.amplitude, above=0, at_most=1e6),
             read_noise=number("the read noise R", self.read_noise, at_least=0, at_most=1e9),
-            theta=number("theta (degrees)", self.theta, above=-90, below=90),
+            theta=number("theta (degrees)", self.theta, unit="deg", above=-90, below=90),
             noises=_noises(self.noises),
             seed=count("the seed", self.seed, at_least=0, at_most=1e18),
             correlation=number("the correlation", self.correlation, at_least=0, at_most=1),
@@ -107,7 +108,7 @@ class Scene:
             shape=_shape(self.shape),
             regions=tuple(number("a region's B", b, above=0) for b in np.ravel(self.regions)),
             sampling=number("the sampling", self.sampling, at_least=2, at_most=64),
-            t0=number("t0 (seconds)", self.t0, at_least=1e-6, at_most=1e7),
+            t0=number("t0 (seconds)", self.t0, unit="s", at_least=1e-6, at_most=1e7),
         )
         if not 0 < len(self.regions) <= self.shape[1]:
             raise InputError(
@@ -171,8 +172,8 @@ class Scene:
     def probe_intensity(self) -> NDArray[np.float64]:
         """Each pixel's probe contrast, A squared times the expected noise intensity."""
         photons = self.speckle_level * self.flux / self.contrast
-        read = self.sets_per_t0 * len(self.sequence) * self.read_noise**2
-        return self.amplitude**2 * np.sqrt(photons**2 + photons + read) * self.contrast / self.flux
+        noise = noise_intensity(photons, self.sets_per_t0 * len(self.sequence), self.read_noise)
+        return self.amplitude**2 * noise * self.contrast / self.flux
 
     @property
     def truth(self) -> NDArray[np.float64]:

@@ -1,0 +1,258 @@
+"""Choose the frame rate and the probes' strength, and predict the time a planet needs."""
+
+import math
+from dataclasses import dataclass
+
+from ..errors import InputError
+from .checks import count, number, pair
+from .noise_model import FRAMES_PER_SET, NoiseModel, noise_model
+
+# Flux density of a star of magnitude 0, in Jy. U to I: Bessell, Castelli and Plez (1998).
+# J, H and Ks: 2MASS (Cohen, Wheaton and Megeath 2003).
+ZERO_POINTS = {
+    **{"U": 1790.0, "B": 4063.0, "V": 3636.0, "R": 3064.0, "I": 2416.0},
+    **{"J": 1594.0, "H": 1024.0, "K": 666.7, "Ks": 666.7, "AB": 3631.0},
+}
+_JY_OVER_H = 1e-26 / 6.62607015e-34  # photons / s / m^2 for a unit of relative bandwidth
+
+_SETS_PER_T0 = (1, 2, 3, 4, 5, 7, 10, 14, 20)
+_AMPLITUDES = (1.0, 1.5, 2.0)  # the paper's advice: brighter probes trouble real optics
+_TIME_TOLERANCE = 1.1  # a slower camera is preferred while it costs no more time than this
+_FEWEST_INTERVALS = 10
+_PROBE_SNR = 5.0  # below this the denominator's noise makes the estimate wild
+_BRIGHTEST_PROBE = 1e-3  # in the paper's Table 1
+_REMEDIES = {
+    "photon": "Photon noise dominates: it takes more light, or a deeper raw contrast",
+    "read": "Read noise dominates: it takes a quieter detector, or more light",
+    "speckle": "Speckle variation dominates: it takes a higher frame rate",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How to observe. Made by `plan`. Times are in seconds, and noises are contrasts in one pixel.
+
+    Attributes
+    ----------
+    flux : float
+        P, the speckle photons in a pixel in t0.
+    sets_per_t0, amplitude, intervals
+        M, A and N.
+    frame_rate : float
+        Frames a second, ten to a set.
+    probe_contrast : float
+        The intensity to ask of `design_probes`.
+    time : float
+        The time needed, also where it is out of reach.
+    data_bytes : float
+        The size of the recording, at two bytes a pixel.
+    noise : float
+        The SD of I_p2 after that time.
+    noise_terms : dict
+        Its ``"photon"``, ``"read"`` and ``"speckle"`` parts, which add in quadrature.
+    bias : float
+        The smooth positive bias that drift leaves in I_p2.
+    reason : str or None
+        Why the planet cannot be reached; None if it can.
+    notes : tuple of str
+        Warnings, in plain words.
+    """
+
+    flux: float
+    sets_per_t0: int
+    amplitude: float
+    intervals: int
+    frame_rate: float
+    probe_contrast: float
+    time: float
+    data_bytes: float
+    noise: float
+    noise_terms: dict[str, float]
+    bias: float
+    reason: str | None
+    notes: tuple[str, ...]
+
+
+def speckle_flux(
+    contrast: float,
+    *,
+    t0: float,
+    magnitude: float,
+    aperture: float,
+    band: str,
+    efficiency: float = 0.2,
+    bandwidth: float = 0.02,
+    pixel_share: float = 0.25,
+) -> float:
+    """Return P, the photons that a pixel at `contrast` detects in t0. Defaults are the paper's.
+
+    Parameters
+    ----------
+    contrast : float
+        The raw contrast.
+    t0 : float or Quantity
+        The speckles' time constant, in seconds.
+    magnitude : float
+        The star's, in `band`.
+    aperture : float or Quantity
+        The telescope's diameter, in metres.
+    band : str
+        U, B, V, R, I, J, H, K or Ks for a Vega magnitude; AB for an AB one at any wavelength.
+    efficiency : float
+        The share of the photons on the aperture that is detected.
+    bandwidth : float
+        The filter's width over its wavelength.
+    pixel_share : float
+        The share of the PSF's light in its brightest pixel.
+
+    Returns
+    -------
+    float
+    """
+    zero = {name.upper(): jy for name, jy in ZERO_POINTS.items()}.get(str(band).strip().upper())
+    if zero is None:
+        raise InputError(
+            f"the band {band!r} is not known", f"Choose among {', '.join(ZERO_POINTS)}"
+        )
+    magnitude = number("the magnitude", magnitude, unit="mag", at_least=-30, at_most=40)
+    diameter = number("the aperture (metres)", aperture, unit="m", above=0, at_most=1e4)
+    shares = {"efficiency": efficiency, "bandwidth": bandwidth, "pixel's share": pixel_share}
+    kept = math.prod(number(f"the {k}", v, above=0, at_most=1) for k, v in shares.items())
+    star = zero * _JY_OVER_H * 10 ** (-0.4 * magnitude) * math.pi * diameter**2 / 4
+    return star * kept * _contrast("the raw contrast", contrast) * _t0(t0)
+
+
+def plan(
+    contrast: float,
+    planet: float,
+    *,
+    flux: float,
+    t0: float,
+    read_noise: float = 0.0,
+    snr: float = 5.0,
+    sets_per_t0: int | None = None,
+    amplitude: float | None = None,
+    max_frame_rate: float | None = None,
+    max_time: float = 360_000.0,
+    shape: tuple[int, int] = (128, 128),
+) -> Plan:
+    """Plan an observation, for the paper's ten frames a set and its worst-case speckles.
+
+    Parameters
+    ----------
+    contrast : float
+        The speckles' contrast where the planet is.
+    planet : float
+        The planet's contrast.
+    flux : float
+        P, the speckle photons that a pixel detects in t0. See `speckle_flux`.
+    t0 : float or Quantity
+        The time in which the speckles are renewed, in seconds.
+    read_noise : float
+        In electrons per pixel and frame.
+    snr : float
+        The signal-to-noise ratio wanted in the planet's brightest pixel.
+    sets_per_t0 : int, optional
+        M. By default, the smallest up to 20 that needs at most 10% more time than the best.
+    amplitude : float, optional
+        A. By default, the best of 1, 1.5 and 2.
+    max_frame_rate : float or Quantity, optional
+        The most that the camera and the mirror can do, in Hz.
+    max_time : float or Quantity
+        The time available, in seconds. By default, 100 hours.
+    shape : tuple of int
+        The frame's (ny, nx), for the data volume.
+
+    Returns
+    -------
+    Plan
+    """
+    contrast, t0 = _contrast("the raw contrast", contrast), _t0(t0)
+    planet = _contrast("the planet's contrast", planet)
+    flux = number("the flux P", flux, at_least=1e-10, at_most=1e20)
+    read_noise = number("the read noise R", read_noise, at_least=0, at_most=1e9)
+    sigma = planet / contrast / number("the S/N", snr, at_least=1e-3, at_most=1e6)
+    max_time = number("the time available", max_time, unit="s", above=0)
+    pixels = math.prod(count("a side of the frame", n) for n in pair("the shape", shape))
+    rate = math.inf
+    if max_frame_rate is not None:
+        rate = number("the highest frame rate", max_frame_rate, unit="Hz", above=0)
+
+    choices = _SETS_PER_T0 if sets_per_t0 is None else [count("M", sets_per_t0, at_most=200)]
+    allowed = [m for m in choices if FRAMES_PER_SET * m / t0 <= rate * (1 + 1e-9)]
+    amplitudes: tuple[float, ...] = _AMPLITUDES
+    if amplitude is not None:
+        amplitudes = (number("the probe amplitude A", amplitude, at_least=0.01, at_most=100),)
+    best = [
+        min((_intervals(noise_model(flux, m, a, read_noise), sigma), a, m) for a in amplitudes)
+        for m in allowed or choices[:1]
+    ]
+    needed, a, m = next(each for each in best if each[0] <= _TIME_TOLERANCE * min(best)[0])
+    model, n = noise_model(flux, m, a, read_noise), math.ceil(needed)
+
+    variances = {"photon": model.photon, "read": model.read}
+    variances["speckle"] = model.speckle + model.edges / n
+    reason = None
+    if not allowed:
+        reason = (
+            f"M = {m} needs {FRAMES_PER_SET * m / t0:.4g} frames a second, above the limit of "
+            f"{rate:.4g}. The speckles would change too much within a set."
+        )
+    elif n * t0 > max_time:
+        reason = f"It needs {duration(n * t0)}, and {duration(max_time)} are available."
+        if needed > model.intervals(sigma):
+            reason += " That is the shortest recording in which the probes can be measured."
+        else:
+            reach = snr * contrast * model.sigma(max(max_time / t0, 1))
+            reason += f" That time reaches a contrast of {reach:.2g}."
+            reason += f" {_REMEDIES[max(variances, key=variances.__getitem__)]}."
+    return Plan(
+        flux=flux,
+        sets_per_t0=m,
+        amplitude=a,
+        intervals=n,
+        frame_rate=FRAMES_PER_SET * m / t0,
+        probe_contrast=model.probe * contrast,
+        time=n * t0,
+        data_bytes=2.0 * pixels * FRAMES_PER_SET * m * n,
+        noise=contrast * model.sigma(n),
+        noise_terms={name: contrast * math.sqrt(v / n) for name, v in variances.items()},
+        bias=contrast * model.bias,
+        reason=reason,
+        notes=_notes(model, contrast, n),
+    )
+
+
+def duration(seconds: float) -> str:
+    """Return a time in the unit that suits it."""
+    for unit, length, least in (("years", 3.15576e7, 2), ("h", 3600, 2), ("min", 60, 2)):
+        if seconds >= least * length:
+            return f"{float(f'{seconds / length:.3g}'):g} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def _contrast(name: str, value: float) -> float:
+    return number(name, value, at_least=1e-20, below=1)
+
+
+def _t0(value: float) -> float:
+    return number("t0 (seconds)", value, unit="s", at_least=1e-6, at_most=1e7)
+
+
+def _intervals(model: NoiseModel, sigma: float) -> float:
+    return max(model.intervals(sigma), _FEWEST_INTERVALS, _PROBE_SNR**2 * model.probe_variance)
+
+
+def _notes(model: NoiseModel, contrast: float, intervals: int) -> tuple[str, ...]:
+    notes = []
+    if model.bias > model.sigma(intervals):
+        notes.append(
+            f"Drift biases I_p2 by {model.bias * contrast:.2g}, more than the noise. Use "
+            "ip_corrected.fits, or remove a smooth surface with 'cdisan debias'."
+        )
+    if model.probe * contrast > _BRIGHTEST_PROBE:
+        notes.append(
+            f"Probes of contrast {model.probe * contrast:.2g} are brighter than any in the paper, "
+            "and can cover only a small region. Check them with 'cdisan probes'."
+        )
+    return tuple(notes)

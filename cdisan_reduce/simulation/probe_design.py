@@ -1,0 +1,154 @@
+"""A probe design: its maps, its verdict and its files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..io.output import PathLike, atomic_path, check_outputs
+
+# What Nishikawa (2022) accepts.
+LEAST_AMPLITUDE = 0.74
+ARGUMENT_TOLERANCE = 3.5
+
+_PHASE_FILES = {"1+": "phase_1p", "1-": "phase_1m", "2+": "phase_2p", "2-": "phase_2m"}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ProbeDesign:
+    """Four mirror shapes, and what they do in the focal plane. Made by `design_probes`.
+
+    Attributes
+    ----------
+    phases : ndarray
+        Wave-front phase in radians for the states 1+, 1-, 2+ and 2-, on the pupil's pixels.
+    fields : ndarray
+        The complex field that each state adds, on the detector's pixels; its squared modulus is
+        a contrast. It is zero more than 5 lambda/D beyond the target region.
+    evaluated : ndarray of bool
+        The detector pixels 1 lambda/D or more inside the target region.
+    contrast : float
+        The intensity that was asked for.
+    offset : tuple of float
+        Where the shapes are centred, in diameters from the pupil's centre.
+    amplitude_range, argument_range, phase_range : tuple of float
+        The extremes of `amplitude` and `argument` over the evaluated region, at two points per
+        lambda/D whatever the detector, and those of the ``+`` phases within the pupil.
+    options : dict
+        The arguments of the design, for the files' headers.
+    """
+
+    phases: NDArray[np.float64]
+    fields: NDArray[np.complex128]
+    evaluated: NDArray[np.bool_]
+    contrast: float
+    offset: tuple[float, float]
+    amplitude_range: tuple[float, float]
+    argument_range: tuple[float, float]
+    phase_range: tuple[float, float]
+    options: dict[str, Any]
+
+    @property
+    def amplitude(self) -> NDArray[np.float64]:
+        """The amplitude of the fields 1+ and 2+ over that asked for, shape (2, ny, nx)."""
+        return np.abs(self.fields[::2]) / np.sqrt(self.contrast)
+
+    @property
+    def argument(self) -> NDArray[np.float64]:
+        """The angle between the fields 1+ and 2+, from 0 to 180 degrees."""
+        return angle_between(self.fields[0], self.fields[2])
+
+    @property
+    def theta(self) -> NDArray[np.float64]:
+        """The map for ``reduce --theta``, in degrees; 0 where the probes are too faint to use.
+
+        The reducer sees a probe only through the difference of its ``+`` and ``-`` fields, so
+        this is the angle between the two differences, less 90 degrees.
+        """
+        first, second = (self.fields[::2] - self.fields[1::2]) / 2
+        lit = np.minimum(np.abs(first), np.abs(second)) > 0.1 * np.sqrt(self.contrast)
+        return np.where(lit, np.clip(angle_between(first, second) - 90, -80, 80), 0)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """In plain words, each of the paper's criteria that the design fails."""
+        notes = []
+        # Rounded as in the paper's table, from which the criteria come.
+        if (least := round(self.amplitude_range[0], 2)) < LEAST_AMPLITUDE:
+            notes.append(
+                f"The amplitude falls to {least:.2f} of that asked for; the paper accepts "
+                f"{LEAST_AMPLITUDE}."
+            )
+        if (error := round(max(abs(a - 90) for a in self.argument_range), 1)) > ARGUMENT_TOLERANCE:
+            notes.append(
+                f"The probes are up to {error:.1f} degrees from perpendicular; the paper accepts "
+                f"{ARGUMENT_TOLERANCE}."
+            )
+        return tuple(notes)
+
+    @property
+    def passed(self) -> bool:
+        """Whether the design meets the paper's criteria on amplitude and argument."""
+        return not self.notes
+
+    def write(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
+        """Write the four phase maps, the focal-plane maps and a picture.
+
+        Parameters
+        ----------
+        folder : path-like
+            Gets ``phase_1p.fits``, ``phase_1m.fits``, ``phase_2p.fits``, ``phase_2m.fits``,
+            ``amplitude.fits``, ``argument.fits``, ``theta.fits`` and ``probes.png``.
+        overwrite : bool
+            Whether existing files may be replaced.
+
+        Returns
+        -------
+        list of pathlib.Path
+            The files written.
+        """
+        from astropy.io import fits
+        from astropy.nddata import CCDData
+
+        from ..headers import record_step
+        from ..io.products import product_hdus, write_hdus
+        from .probe_figure import probe_figure
+
+        header = fits.Header()
+        header["CONTRAST"] = (self.contrast, "intensity asked of the probes")
+        header["VERDICT"] = ("pass" if self.passed else "fail", "against Nishikawa (2022)")
+        for name, what, (low, high) in (
+            ("AMP", "amplitude over that asked for", self.amplitude_range),
+            ("ARG", "[deg] angle between the probes", self.argument_range),
+            ("PHASE", "[rad] phase of the + states", self.phase_range),
+        ):
+            header[f"{name}MIN"], header[f"{name}MAX"] = (low, what), (high, what)
+        record_step(header, "probes", **self.options)
+
+        def product(image: NDArray, unit: str, kind: str, **more: NDArray) -> fits.HDUList:
+            meta = fits.Header([("CDISPROD", kind), *header.copy().cards])
+            return product_hdus(CCDData(image, unit=unit, meta=meta), more)
+
+        files = {}
+        for (state, name), phase in zip(_PHASE_FILES.items(), self.phases, strict=True):
+            files[name] = product(phase, "rad", "phase")[:1]
+            files[name][0].header["PROBE"] = (state, "state of the mirror")
+        first, second = self.amplitude
+        files["amplitude"] = product(first, "", "amplitude", PROBE2=second, REGION=self.evaluated)
+        files["argument"] = product(self.argument, "deg", "argument", REGION=self.evaluated)
+        files["theta"] = product(self.theta, "deg", "theta", REGION=self.evaluated)
+
+        paths = [*(Path(folder, f"{name}.fits") for name in files), Path(folder, "probes.png")]
+        check_outputs(paths, inputs=[self.options["pupil"]], overwrite=overwrite)
+        with atomic_path(paths[-1]) as partial:
+            probe_figure(self).savefig(partial)
+            for path, hdus in zip(paths, files.values(), strict=False):
+                write_hdus(hdus, path)
+        return paths
+
+
+def angle_between(first: NDArray, second: NDArray) -> NDArray[np.float64]:
+    """Return the angle between two complex fields, from 0 to 180 degrees."""
+    return np.abs(np.angle(second * first.conj(), deg=True))

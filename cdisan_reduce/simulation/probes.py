@@ -1,0 +1,232 @@
+"""Design the mirror's four shapes, as at the end of section 3 of Nishikawa (2022)."""
+
+import math
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft, ndimage
+
+from ..errors import InputError
+from .checks import count, number, pair
+from .probe_design import ARGUMENT_TOLERANCE, LEAST_AMPLITUDE, ProbeDesign, angle_between
+from .pupil import Pupil
+
+# The SD of the Gaussian apodization, in diameters. The paper does not give its apodization; of
+# the usual windows, this one comes closest to its Table 1.
+_APODIZATION = 0.225
+_MARGIN = 1.0  # lambda/D between the target region and the evaluated one
+_REACH = 5.0  # lambda/D beyond the target region to which fields are computed
+_STEPS = 3  # computed points for each point of the design's half-lambda/D lattice
+_PLACES_TRIED = 100
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class _Region:
+    """A disc without a strip through the star, in lambda/D, turned by `angle` degrees."""
+
+    inner: float
+    outer: float
+    height: float
+    angle: float
+
+    def side(self, x: NDArray, y: NDArray, margin: float = 0) -> NDArray:
+        """Return +1 and -1 in the two halves, shrunk by `margin`, and 0 outside."""
+        point = (x + 1j * y) * np.exp(-1j * math.radians(self.angle))
+        margin -= _ROUNDING
+        inside = (np.abs(point) <= self.outer - margin) & (
+            np.abs(point.imag) <= self.height - margin
+        )
+        return np.sign(point.real) * (inside & (np.abs(point.real) >= self.inner + margin))
+
+
+def design_probes(
+    contrast: float,
+    *,
+    inner: float = 1.0,
+    outer: float = 10.0,
+    height: float | None = None,
+    angle: float = 0.0,
+    argument: float = 45.0,
+    pupil: int | ArrayLike | str | os.PathLike[str] = 256,
+    diameter: float | None = None,
+    offset: tuple[float, float] | None = None,
+    sampling: float = 2.0,
+    shape: tuple[int, int] | None = None,
+    center: tuple[float, float] | None = None,
+    rotation: float = 0.0,
+    flip: bool = False,
+) -> ProbeDesign:
+    """Design two pairs of probes that are flat and perpendicular over a target region.
+
+    A phase lights both sides of the star alike, so the region is a disc without a central strip.
+    The coronagraph is the paper's: it removes the unaberrated star and nothing else.
+
+    Parameters
+    ----------
+    contrast : float
+        The probes' intensity over the star's peak. `plan` gives it as ``probe_contrast``.
+    inner, outer : float
+        The region has ``abs(x) >= inner`` and a radius of `outer`, in lambda/D.
+    height : float, optional
+        Also keep to ``abs(y) <= height``. A smaller region needs less stroke.
+    angle : float
+        Degrees by which the region is turned counter-clockwise from the pupil's x axis.
+    argument : float
+        The first probe's argument in degrees; the second's is 90 more. The paper finds that 45
+        keeps them perpendicular and 0 does not.
+    pupil : int, array or path-like
+        The pixels across a clear circle, or an image of the amplitude transmission.
+    diameter : float, optional
+        Pixels across D in that image. By default, the longer extent of its open part.
+    offset : tuple of float, optional
+        Where to centre the shapes, (x, y) in diameters from the pupil's centre. By default,
+        the centre of a clear pupil, and otherwise the best place clear of obstructions.
+    sampling : float
+        Detector pixels per lambda/D.
+    shape : tuple of int, optional
+        The detector frame's (ny, nx). By default, just larger than the region.
+    center : tuple of float, optional
+        The star's 0-based (x, y) on the detector. By default ``(nx // 2, ny // 2)``.
+    rotation : float
+        Degrees by which the image is turned counter-clockwise on the detector.
+    flip : bool
+        Whether the image is mirrored in y before it is turned.
+
+    Returns
+    -------
+    ProbeDesign
+        The shapes, their fields on the detector, and the verdict.
+    """
+    options = dict(locals())
+    contrast = number("the probes' contrast", contrast, at_least=1e-20, below=1)
+    if np.ndim(pupil) == 0 and not isinstance(pupil, str | os.PathLike):  # type: ignore[arg-type]
+        if diameter is not None:
+            raise InputError("a diameter is given without a pupil image", "Leave it out")
+        aperture = Pupil.circle(pupil)  # type: ignore[arg-type]
+    else:
+        aperture = Pupil.load(pupil, diameter)
+    region = _region(inner, outer, height, angle, aperture)
+
+    half = math.ceil(2 * (region.outer + _REACH)) * _STEPS
+    axis = np.arange(-half, half + 1) / (2 * _STEPS)
+    lattice = axis[::_STEPS]
+    evaluated = region.side(lattice, lattice[:, None], _MARGIN) != 0
+    if not evaluated.any():
+        raise InputError(
+            f"nothing of the region is left {_MARGIN:g} lambda/D inside its edge",
+            "Widen the region",
+        )
+
+    # The field is its own negative conjugate across the star, so that its source is a pure phase.
+    side = region.side(lattice, lattice[:, None])
+    turns = np.radians(number("the argument", argument, unit="deg") + np.array([0, 90]))[
+        :, None, None
+    ]
+    wanted = math.sqrt(contrast) * (side * np.cos(turns) + 1j * np.abs(side) * np.sin(turns))
+    if offset is None:
+        offset = _best_place(aperture, wanted, lattice, evaluated)
+    offset = pair("the offset (diameters)", offset, at_least=-0.5, at_most=0.5)
+    plus = _shapes(aperture, wanted, lattice, offset)
+
+    phases = np.array([plus[0], -plus[0], plus[1], -plus[1]])
+    fields = np.array([aperture.focus(np.expm1(1j * phase), axis) for phase in phases])
+    first, second = fields[::2, ::_STEPS, ::_STEPS][:, evaluated]
+    x, y = _detector(region.outer, sampling, shape, center, rotation, flip)
+    design = ProbeDesign(
+        phases=phases,
+        fields=_resample(fields, axis, x, y),
+        evaluated=region.side(x, y, _MARGIN) != 0,
+        contrast=contrast,
+        offset=offset,
+        amplitude_range=_extremes(np.abs([first, second]) / math.sqrt(contrast)),
+        argument_range=_extremes(angle_between(first, second)),
+        phase_range=_extremes(plus[:, aperture.transmission > 0]),
+        options={**options, "offset": offset},
+    )
+    if not design.evaluated.any():
+        raise InputError(
+            "the region does not fall on the detector",
+            "Check its size, the centre and the sampling",
+        )
+    return design
+
+
+def _region(
+    inner: float, outer: float, height: float | None, angle: float, pupil: Pupil
+) -> _Region:
+    inner = number("the inner edge (lambda/D)", inner, at_least=0.5)
+    outer = number("the outer radius (lambda/D)", outer, above=inner, at_most=100)
+    if outer >= pupil.diameter / 2:
+        raise InputError(
+            f"a pupil of {pupil.diameter:.0f} pixels cannot send light to {outer:g} lambda/D",
+            "Give a pupil of more than twice as many pixels as the outer radius",
+        )
+    height = outer if height is None else number("the height (lambda/D)", height, above=0)
+    return _Region(inner, outer, height, number("the region's angle", angle, unit="deg"))
+
+
+def _shapes(pupil: Pupil, wanted: NDArray, axis: NDArray, offset: tuple[float, float]) -> NDArray:
+    """Return the phases of the two + states, strengthened by what a grey pupil takes from them."""
+    squared = (pupil.x - offset[0]) ** 2 + (pupil.y[:, None] - offset[1]) ** 2
+    shapes = pupil.source(wanted, axis, offset).imag * np.exp(-squared / (2 * _APODIZATION**2))
+    return shapes / max(np.average(pupil.transmission, weights=np.square(shapes).sum(axis=0)), 0.5)
+
+
+def _best_place(
+    pupil: Pupil, wanted: NDArray, axis: NDArray, evaluated: NDArray
+) -> tuple[float, float]:
+    """Return where to centre the shapes. They are compact, so a secondary mirror can hide them.
+
+    The places that put most of their power on glass are tried against the paper's criteria.
+    """
+    power = np.square(_shapes(pupil, wanted, axis, (0, 0))).sum(axis=0)
+    size = [2 * n for n in power.shape]
+    clear = 1 - (1 - pupil.transmission) ** 2
+    passing = fft.irfft2(fft.rfft2(clear, size) * fft.rfft2(power / power.sum(), size).conj(), size)
+    if passing[0, 0] > 0.999:
+        return 0.0, 0.0
+    places = [(x / 50, y / 50) for x in range(-20, 21) for y in range(-20, 21)]
+    columns, rows = np.rint(np.transpose(places) * pupil.diameter).astype(int)
+    clearest = np.argsort(-passing[rows % size[0], columns % size[1]].round(9), kind="stable")
+
+    def shortfall(place: tuple[float, float]) -> float:
+        fields = pupil.focus(np.expm1(1j * _shapes(pupil, wanted, axis, place)), axis)[:, evaluated]
+        loss = (1 - np.abs(fields).min() / np.abs(wanted).max()) / (1 - LEAST_AMPLITUDE)
+        return round(max(loss, np.abs(angle_between(*fields) - 90).max() / ARGUMENT_TOLERANCE), 6)
+
+    return min((places[index] for index in clearest[:_PLACES_TRIED]), key=shortfall)
+
+
+def _detector(
+    outer: float,
+    sampling: float,
+    shape: tuple[int, int] | None,
+    center: tuple[float, float] | None,
+    rotation: float,
+    flip: bool,
+) -> tuple[NDArray, NDArray]:
+    """Return the detector pixels' positions along the pupil's axes, in lambda/D."""
+    sampling = number("the sampling", sampling, at_least=0.5, at_most=64)
+    sides = (2 * math.ceil((outer + 2) * sampling) + 1,) * 2 if shape is None else shape
+    ny, nx = (count("a side of the frame", n, at_most=4096) for n in pair("the shape", sides))
+    x, y = (nx // 2, ny // 2) if center is None else pair("the centre", center)
+    point = (np.arange(nx) - x + 1j * (np.arange(ny)[:, None] - y)) / sampling
+    point *= np.exp(-1j * math.radians(number("the rotation", rotation, unit="deg")))
+    return point.real, -point.imag if flip else point.imag
+
+
+def _resample(fields: NDArray, axis: NDArray, x: NDArray, y: NDArray) -> NDArray[np.complex128]:
+    """Interpolate; at six points per lambda/D, quintic splines are exact to 1e-6."""
+    near = np.hypot(x, y) <= axis[-1]
+    place = (np.array([y[near], x[near]]) - axis[0]) / (axis[1] - axis[0])
+    sampled = np.zeros((len(fields), *x.shape), complex)
+    for image, field in zip(sampled, fields, strict=True):
+        image[near] = ndimage.map_coordinates(field, place, order=5, mode="mirror")
+    return sampled
+
+
+def _extremes(values: NDArray) -> tuple[float, float]:
+    return float(values.min()), float(values.max())
