@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from .moments import Moments
 
 ENOUGH_SETS = 500
-_SMOOTHEST = 4  # tapers that count as zero frequency
+_SMOOTHEST = 1  # sines, and cosines, that count as zero frequency
 _POOL = 21  # pixels across the patch that shares the shape of a spectrum
+_PRIOR = 6  # pixels' worth of belief in a flat spectrum
 _FEW_TAPERS = 8
 
 
@@ -40,7 +41,9 @@ def variance_of_mean(
 
     Many tapers measure each pixel's power with little noise, but reach frequencies where drift
     adds to it. The ratio of the smoothest tapers' power to that of all is much the same in
-    neighbouring pixels, so it is measured over a patch, and corrects each of them.
+    neighbouring pixels, so it is measured over a patch, and corrects each of them. The first and
+    last sets have no neighbour to cancel their error: sines miss that and cosines count it twice,
+    so the smoothest tapers are one of each.
 
     Parameters
     ----------
@@ -55,17 +58,22 @@ def variance_of_mean(
     -------
     ndarray
     """
-    tapers = int(np.clip(moments.n_sets // 24, 15, 31))
-    every, smoothest = moments.windows.power(coefficients, (tapers, _SMOOTHEST))
-    tapers = min(tapers, len(moments.windows.tapers))
-    every, smoothest = every.reshape(moments.shape), smoothest.reshape(moments.shape)
-    usable = usable & (every > 0) & np.isfinite(every)
+    windows = moments.windows
+    many = windows.sines[: max(moments.n_sets // 24, 15)]
+    if not len(many):
+        return np.full(moments.shape, np.nan)
+    smoothest = np.concatenate([windows.sines[:_SMOOTHEST], windows.cosines[:_SMOOTHEST]])
+    broad, narrow = windows.power(coefficients, (many, smoothest)).reshape(2, *moments.shape)
+    usable = usable & (broad > 0) & np.isfinite(broad)
 
-    ratio = np.divide(smoothest, every, out=np.ones(moments.shape), where=usable)
-    prior = 10  # pixels' worth of belief in a flat spectrum
-    ratio = (box_sum(ratio * usable, _POOL) + prior) / (box_sum(usable, _POOL) + prior)
+    # Each pixel counts alike in the patch, and none so much that it could outweigh the rest.
+    level = box_mean(broad, usable, 5)
+    shares = (
+        np.divide(each, level, out=np.zeros_like(each), where=usable) for each in (narrow, broad)
+    )
+    above, below = (box_sum(np.minimum(share, 20), _POOL) + _PRIOR for share in shares)
+    tapers = len(many)
     if tapers < _FEW_TAPERS:
-        every = np.where(usable, box_mean(every, usable, 5), every)
-        tapers = _FEW_TAPERS
-    # A noisy variance widens error / sigma; this takes back half of that.
-    return every * ratio * tapers / (tapers - 1)
+        broad, tapers = np.where(usable, level, broad), _FEW_TAPERS
+    # A noisy variance widens the spread of error / sigma, as Student's t is wider than a Gaussian.
+    return broad * above / below * tapers / (tapers - 1.5)

@@ -85,43 +85,48 @@ class Windows:
                     part = part + rebase * self.of("n")[old]
                 target.sums[new, index] += weight * part
 
-    @cached_property
-    def tapers(self) -> NDArray[np.float64]:
-        """Orthonormal tapers with zero mean, smoothest first, as weights of the windows.
-
-        They are sines that vanish at both ends of the recording, where sets have no neighbour to
-        cancel their drift error.
-        """
+    def _orthonormal(self, shapes: NDArray, anchor: NDArray) -> NDArray[np.float64]:
+        """Give `shapes` zero mean by subtracting `anchor`, and make them orthonormal over sets."""
         share = self.gram.sum(axis=1)
-        total = share.sum()
-        place = (np.cumsum(share) - share / 2) / total
-        used = np.flatnonzero(share > 0)
-        if len(used) > 8 and self.grid.spacing > 1:
-            place[used[0]], place[used[-1]] = 0, 1
-        sines = np.sin(np.pi * np.arange(1, len(used) + 1)[:, None] * place)
-        arch = sines[0] / (sines[0] @ share)
         basis: list[NDArray] = []
-        for sine in sines[1:]:
-            taper = sine - (sine @ share) * arch
+        for shape in shapes:
+            taper = shape - anchor * (shape @ share) / (anchor @ share)
             for other in basis:
                 taper = taper - (taper @ self.gram @ other) * other
             norm = taper @ self.gram @ taper
-            if norm > 1e-3 * total:
+            if norm > 1e-3 * share.sum():
                 basis.append(taper / np.sqrt(norm))
         return np.array(basis).reshape(len(basis), self.grid.count)
 
+    @cached_property
+    def _phases(self) -> NDArray[np.float64]:
+        """For 1, 2, ... half turns over the recording, the phase at each window."""
+        share = self.gram.sum(axis=1)
+        place = (np.cumsum(share) - share / 2) / share.sum()
+        used = np.flatnonzero(share > 0)
+        if len(used) > 8 and self.grid.spacing > 1:
+            place[used[0]], place[used[-1]] = 0, 1
+        return np.pi * np.arange(1, len(used) + 1)[:, None] * place
+
+    @cached_property
+    def sines(self) -> NDArray[np.float64]:
+        """Tapers that vanish at the ends, smoothest first, as weights of the windows."""
+        return self._orthonormal(np.sin(self._phases[1:]), np.sin(self._phases[0]))
+
+    @cached_property
+    def cosines(self) -> NDArray[np.float64]:
+        """Tapers that are greatest at the ends, smoothest first, as weights of the windows."""
+        return self._orthonormal(np.cos(self._phases[:-1]), np.ones(self.grid.count))
+
     def power(
-        self, coefficients: Mapping[str, ArrayLike], counts: Sequence[int]
+        self, coefficients: Mapping[str, ArrayLike], families: Sequence[NDArray]
     ) -> NDArray[np.float64]:
         """Estimate the variance of the mean of a linear combination of the terms.
 
-        Returns one estimate for each of `counts`, from that many of the smoothest tapers, with
-        shape (counts, pixels). With no taper, as for a single set, it is NaN.
+        Returns one estimate for each family of tapers, with shape (families, pixels).
         """
         pixels = self.sums.shape[2]
-        power = np.full((len(counts), pixels), np.nan)
-        if not len(self.tapers):
-            return power
+        power = np.empty((len(families), pixels))
         factors = {
             name: np.broadcast_to(np.ravel(value).astype(np.float64), pixels)
             for name, value in coefficients.items()
@@ -134,6 +139,5 @@ class Windows:
             for name, value in factors.items():
                 series += self.of(name)[:, part] * value[part]
             series -= used * (series.sum(axis=0) / n)
-            each = (self.tapers[: max(counts)] @ series / n) ** 2
-            power[:, part] = [each[:count].mean(axis=0) for count in counts]
+            power[:, part] = [((tapers @ series / n) ** 2).mean(axis=0) for tapers in families]
         return power * self.gram.sum()
