@@ -234,7 +234,8 @@ class _Loader:
         top = np.nanmax(psf)
         if first.raw and (top == 65535 or 4 < np.sum(psf == top) < psf.size):
             self.note("The PSF looks saturated: its peak is then too low, and contrasts too high.")
-        psf = self._without_pedestal(psf, first)
+        if not value(first.header, "DARKSUB"):
+            psf = self._without_pedestal(psf, first)
         if not np.nanmax(psf) > 0:
             raise InputError("the PSF shows no star", "Give an unocculted image", first.path)
         y, x = np.unravel_index(np.nanargmax(psf), psf.shape)

@@ -159,24 +159,32 @@ def read_array(path: PathLike, *, what: str) -> tuple[NDArray, fits.Header]:
         return _first_image(hdus, path, what)
 
 
-def read_product(path: PathLike) -> CCDData:
-    """Read one of our products, or any image.
+def read_product(path: PathLike, ndim: int = 2) -> CCDData:
+    """Read one of our products, or any image; with `ndim` 3, a cube.
 
     The mask is always an array, true also where the image is not finite, and ``flags`` always
     holds DQ bits. An uncertainty comes back as a variance. Without ``BUNIT`` the unit is adu.
     """
-    with open_fits(path, "image") as hdus:
-        data, header = _first_image(hdus, path, "image")
-        if data.ndim != 2:
-            raise InputError(f"the data have shape {data.shape}", "Give a 2-D image", path)
+    what = "image" if ndim == 2 else "cube"
+
+    def shaped(array: NDArray) -> NDArray:
+        array = array.squeeze() if array.ndim > 2 else array
+        return array[None] if (array.ndim, ndim) == (2, 3) else array
+
+    with open_fits(path, what) as hdus:
+        data, header = _first_image(hdus, path, what)
+        if (data := shaped(data)).ndim != ndim:
+            raise InputError(f"the data have shape {data.shape}", f"Give a {ndim}-D {what}", path)
         planes = {
-            name: np.asarray(hdus[name].data)
+            name: shaped(np.asarray(hdus[name].data))
             for name in ("UNCERT", "MASK", "DQ")
             if name in hdus and is_image(hdus[name])
         }
         kind = value(hdus["UNCERT"].header, "UTYPE") if "UNCERT" in planes else None
     for name, plane in planes.items():
-        if plane.shape != data.shape:
+        if plane.shape == data.shape[1:]:
+            planes[name] = np.broadcast_to(plane, data.shape)
+        elif plane.shape != data.shape:
             raise InputError(
                 f"{name} has shape {plane.shape} and the image {data.shape}",
                 f"Remove the {name} extension, or mend it",
@@ -184,12 +192,12 @@ def read_product(path: PathLike) -> CCDData:
             )
     unit = data_unit(header)
     ccd = CCDData(
-        data.astype(np.float64),
+        data.astype(np.promote_types(data.dtype, "f8" if ndim == 2 else "f4"), copy=False),
         unit=u.adu if unit is None else unit,
         wcs=header_wcs(header),
         meta=valid_header(header),
     )
-    flags = np.nan_to_num(planes.get("DQ", np.zeros(data.shape))).astype(np.uint32)
+    flags = np.nan_to_num(planes.get("DQ", np.zeros(data.shape, np.uint8))).astype(np.uint32)
     ccd.mask = ~np.isfinite(data) | (planes.get("MASK", flags & dq.DO_NOT_USE) != 0)
     ccd.flags = flags
     if "UNCERT" in planes:
