@@ -1,0 +1,158 @@
+"""A FITS header whose cards are parsed only when asked for."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from astropy.io import fits
+
+BLOCK = 2880
+CARD = 80
+
+_STRING = re.compile(r"\s*'((?:[^']|'')*)'")
+_INTEGER = re.compile(r"[+-]?[0-9]+")
+_REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ED][+-]?[0-9]+)?")
+_PRINTABLE = bytes(code if 32 <= code < 127 else 32 if code < 32 else 63 for code in range(256))
+_STRUCTURAL = re.compile(
+    r"SIMPLE|EXTEND|XTENSION|[PG]COUNT|BITPIX|NAXIS[0-9]*|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM"
+)
+_COMPRESSION = re.compile(
+    r"TFIELDS|THEAP|T(TYPE|FORM)[0-9]+|Z(IMAGE|CMPTYPE|BITPIX|SIMPLE|TENSION|EXTEND|BLOCKED|PCOUNT"
+    r"|GCOUNT|HECKSUM|DATASUM|QUANTIZ|DITHER0|MASKCMP|SCALE|ZERO|BLANK|(NAXIS|TILE|NAME|VAL)[0-9]*)"
+)
+_COMMENTARY = ("COMMENT", "HISTORY", "CONTINUE", "")
+
+
+def padded(size: int) -> int:
+    """Round a size up to whole FITS blocks."""
+    return -(-size // BLOCK) * BLOCK
+
+
+def keyword(name: str) -> str:
+    """Return a card's name in upper case, without ``HIERARCH`` and surplus spaces."""
+    return " ".join(name.upper().split()).removeprefix("HIERARCH ")
+
+
+class RawHeader(Mapping[str, Any]):
+    """The values of a header, by `keyword`.
+
+    A malformed card does no harm: its value is its text. Of two cards with one name the first
+    counts, as in Astropy.
+
+    Parameters
+    ----------
+    data : bytes
+        The cards before ``END``.
+    """
+
+    def __init__(self, data: bytes):
+        self.data = data
+        self._text = text = data.translate(_PRINTABLE).decode("ascii")
+        self._values: dict[str, int] = {}
+        for begin in range(0, len(text), CARD):
+            equals = text.find("=", begin, begin + CARD)
+            name = text[begin : begin + 8].strip().upper()
+            if equals < 0 or name in _COMMENTARY:
+                continue
+            if equals != begin + 8:
+                if name != "HIERARCH" and equals > begin + 8:
+                    continue
+                name = keyword(text[begin:equals])
+            self._values.setdefault(name, equals + 1)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """Return a card's value, or `default`."""
+        return self[name] if name in self._values else default
+
+    def __getitem__(self, name: str) -> Any:
+        begin = self._values[name]
+        end = -(-begin // CARD) * CARD
+        if string := _STRING.match(self._text, begin, end):
+            return self._continued(string[1], end)
+        field = self._text[begin:end].partition("/")[0].strip()
+        if _INTEGER.fullmatch(field):
+            return int(field)
+        if _REAL.fullmatch(field.upper()):
+            return float(field.upper().replace("D", "E"))
+        return {"T": True, "F": False, "": None}.get(field, field)
+
+    def _continued(self, first: str, end: int) -> str:
+        parts = [first.rstrip()]
+        while parts[-1].endswith("&") and self._text.startswith("CONTINUE", end):
+            more = _STRING.match(self._text, end + 8, end + CARD)
+            if more is None:
+                break
+            parts[-1:] = parts[-1][:-1], more[1].rstrip()
+            end += CARD
+        return "".join(parts).replace("''", "'").rstrip()
+
+    def to_astropy(self) -> "fits.Header":
+        """Return an Astropy header with every card that Astropy can read or mend."""
+        import warnings
+
+        from astropy.io import fits
+
+        images: list[str] = []
+        for begin in range(0, len(self._text), CARD):
+            image = self._text[begin : begin + CARD]
+            if images and image.startswith("CONTINUE"):
+                images[-1] += image
+            else:
+                images.append(image)
+        cards = []
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            for image in images:
+                try:
+                    card = fits.Card.fromstring(image)
+                    card.verify("silentfix+exception")
+                    cards.append(fits.Card.fromstring(card.image))
+                except (fits.VerifyError, ValueError, Warning):
+                    continue
+        return fits.Header(cards)
+
+
+def descriptive_cards(raw: RawHeader) -> "fits.Header":
+    """Return the cards that do not say how the data are stored."""
+    header = raw.to_astropy()
+    tiled = raw.get("ZIMAGE") is True
+    return type(header)(
+        card
+        for card in header.cards
+        if not (
+            _STRUCTURAL.fullmatch(card.keyword) or (tiled and _COMPRESSION.fullmatch(card.keyword))
+        )
+    )
+
+
+def frame_header(primary: RawHeader, raw: RawHeader) -> "fits.Header":
+    """Return an image's header as if it were not compressed, with the primary header's cards."""
+    own = descriptive_cards(raw)
+    header = type(own)()
+    z = "Z" if raw.get("ZIMAGE") is True else ""
+    for name in ("BITPIX", "NAXIS", *(f"NAXIS{i + 1}" for i in range(raw[f"{z}NAXIS"]))):
+        header[name] = raw[z + name]
+    header.update(
+        {
+            name: own_value
+            for name in ("BSCALE", "BZERO", "BLANK")
+            if isinstance(own_value := raw.get(name), int | float)
+        }
+    )
+    header.extend(own.cards, end=True)
+    if primary.data != raw.data:
+        inherited = descriptive_cards(primary).cards
+        header.extend(
+            [c for c in inherited if c.keyword in _COMMENTARY or c.keyword not in own], end=True
+        )
+    return header

@@ -1,0 +1,166 @@
+"""From files, folders and patterns to FITS files in the order of their names."""
+
+import glob
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from ..errors import InputError
+from .output import PathLike
+
+Inputs = PathLike | Iterable[PathLike]
+
+_SUFFIX = re.compile(r"(\.(fits|fit|fts)(\.fz)?(\.gz)?|\.fz(\.gz)?)$", re.IGNORECASE)
+_SIDECAR = re.compile(r"\.(txt|header)$", re.IGNORECASE)
+_PACKING = re.compile(r"(\.fz)?(\.gz)?$", re.IGNORECASE)
+_DIGITS = re.compile(r"([0-9]+)")
+# Colons do not survive a copy to Windows, so other separators count when a fraction follows.
+_CLOCK = re.compile(
+    r"(?<![0-9])([01][0-9]|2[0-3])(?::([0-5][0-9]):([0-6][0-9](?:\.[0-9]+)?)"
+    r"|[^0-9.]([0-5][0-9])[^0-9.]([0-6][0-9]\.[0-9]+))"
+)
+_DAY = 86400.0
+
+
+def as_paths(inputs: Inputs) -> list[Path]:
+    """Return one path or several as a list."""
+    several = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    return [Path(item) for item in several]
+
+
+def is_fits_name(name: str) -> bool:
+    """Tell whether a file's name is that of a FITS file that is not hidden."""
+    return not name.startswith(".") and _SUFFIX.search(name) is not None
+
+
+def stem(path: Path) -> str:
+    """Return a file's name without ``.fits``, ``.fits.gz`` and the like."""
+    name, found = _SUFFIX.subn("", path.name)
+    return name if found else path.stem
+
+
+def family(path: Path) -> str:
+    """Return what the names of one camera's files have in common: all but their digits."""
+    return _DIGITS.sub("#", stem(path))
+
+
+def numbers_in(path: Path) -> list[int]:
+    """Return the numbers in a file's name."""
+    return [int(digits) for digits in _DIGITS.findall(stem(path))]
+
+
+def identity(path: PathLike) -> tuple[int, int] | str:
+    """Return a key that is the same for every name of one file."""
+    status = os.stat(path)
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    with os.scandir(folder) as entries:
+        return [folder / e.name for e in entries if is_fits_name(e.name) and not e.is_dir()]
+
+
+def _expand(item: Path) -> Iterator[Path]:
+    # An existing path is never taken for a pattern, so brackets in names need no escape.
+    if item.is_dir():
+        found = _in_folder(item)
+        if not found:
+            raise InputError(
+                "the folder holds no FITS file",
+                "Name a folder with .fits, .fit, .fts, .fz or .fits.gz files directly in it",
+                item,
+            )
+        yield from found
+    elif item.exists():
+        yield item
+    else:
+        pattern = os.fspath(item)
+        matches = glob.glob(pattern.replace("[", "[[]"), recursive=True)
+        matches = matches or glob.glob(pattern, recursive=True)
+        if not matches:
+            raise InputError("no such file, and no file matches it", "Check the path", item)
+        paths = [Path(match) for match in matches]
+        files = [path for path in paths if is_fits_name(path.name) and not path.is_dir()]
+        # A pattern such as raw/* means the files, not an output folder beside them.
+        inside = (file for path in paths if path.is_dir() for file in _in_folder(path))
+        yield from files or list(inside) or [path for path in paths if not path.is_dir()]
+
+
+def _natural(path: Path) -> tuple[list[str | int], str]:
+    text = os.fspath(path.parent / stem(path)).casefold()
+    parts = _DIGITS.split(text)
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], os.fspath(path)
+
+
+def in_name_order(paths: Iterable[Path]) -> list[Path]:
+    """Sort by name, with numbers by their value, and times of day unwrapped at midnight."""
+    ordered = sorted(paths, key=_natural)
+    streams: dict[tuple[Path, str], list[tuple[float, int]]] = defaultdict(list)
+    for index, path in enumerate(ordered):
+        if clock := _CLOCK.search(path.name):
+            hours, minutes, seconds = (float(part) for part in clock.groups() if part)
+            time = 3600 * hours + 60 * minutes + seconds
+            streams[path.parent, path.name[: clock.start()]].append((time, index))
+    result = list(ordered)
+    for (_, prefix), stream in streams.items():
+        if re.search(r"[0-9]{4}\D?[0-9]{2}\D?[0-9]{2}\D?$", prefix):
+            continue  # A date comes before the time.
+        by_time = sorted(stream)
+        # The recording begins after the longest pause on the 24-hour dial.
+        pauses = [(time - by_time[i - 1][0]) % _DAY for i, (time, _) in enumerate(by_time)]
+        begin = pauses.index(max(pauses))
+        for (_, place), (_, index) in zip(stream, by_time[begin:] + by_time[:begin], strict=True):
+            result[place] = ordered[index]
+    return result
+
+
+def find_files(
+    inputs: Inputs, *, exclude: Iterable[PathLike] = ()
+) -> tuple[list[Path], list[Path]]:
+    """List the FITS files that `inputs` names, each once, in the order of their names.
+
+    Parameters
+    ----------
+    inputs : path-like or iterable of path-like
+        Files, folders (not searched below their top) and patterns.
+    exclude : iterable of path-like
+        Files to leave out.
+
+    Returns
+    -------
+    files : list of Path
+        At least one file.
+    twice : list of Path
+        Those left out as another name, or a compressed copy, of one of them.
+    """
+    items = as_paths(inputs)
+    found = [path for item in items for path in _expand(item)]
+    # A shell's raw/* brings timing files and hidden files along.
+    found = [p for p in found if not (_SIDECAR.search(p.name) or p.name.startswith("._"))]
+    excluded = {identity(path) for path in exclude if os.path.exists(path)}
+    seen: set[object] = set()
+    files, twice = [], []
+    for path in sorted(found, key=lambda path: len(path.name)):
+        file = identity(path)
+        unpacked = (os.path.abspath(path.parent), _PACKING.sub("", path.name))
+        if file in seen or unpacked in seen:
+            twice.append(path)
+        elif file not in excluded:
+            files.append(path)
+        seen.update((file, unpacked))
+    if not files:
+        raise InputError(
+            "no FITS file of frames was given",
+            "Name the recording's files, their folder or a pattern",
+            items[0] if items else None,
+        )
+    return in_name_order(files), twice
+
+
+def name_some(paths: Iterable[Path]) -> str:
+    """Name the first few of some files, for a message."""
+    names = list(dict.fromkeys(path.name for path in paths))
+    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+    return ", ".join(names[:3]) + more

@@ -1,0 +1,125 @@
+"""The timing files that milk's logshim writes beside its cubes.
+
+A row holds the index in the cube, the main index, the time since the cube began, the Unix times of
+logging and (in newer files) of acquisition, the camera's frame counter ``cnt0``, and ``cnt1``.
+"""
+
+import io
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .finding import stem
+from .text import read_text
+
+_MJD_OF_1970 = 40587.0
+_BLOCK = 1 << 20
+_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_FIRST_ROW = re.compile(rf"^[ \t]*{_NUMBER}(?:[ \t]+{_NUMBER})+[ \t]*$", re.MULTILINE)
+_REMEDY = "Mend the timing file, or move it away to read the cube without it"
+
+
+class Timing(NamedTuple):
+    """For each frame of a file, the camera's counter and the end of exposure (MJD), or NaN.
+
+    `rows` is the number of rows in the timing file.
+    """
+
+    counter: NDArray[np.float64]
+    mjd: NDArray[np.float64]
+    rows: int
+
+
+def timing_path(path: Path) -> Path | None:
+    """Return the timing file beside a FITS file, if there is one."""
+    base = os.path.join(os.path.dirname(path), stem(path))
+    return next((Path(base + end) for end in (".txt", ".TXT") if os.path.isfile(base + end)), None)
+
+
+def _with_spaces(text: str) -> str:
+    """Undo what a spreadsheet does to the separators."""
+    last = text[text.rfind("\n", 0, max(0, len(text) - 400)) + 1 :]
+    last = "\n".join(line.partition("#")[0] for line in last.split("\n"))
+    if not re.search('[,;"\xa0]', last):
+        return text
+    decimal_comma = ";" in last or ("." not in last and "\t" in last)
+    return text.replace(",", "." if decimal_comma else " ").translate(
+        str.maketrans(';"\xa0', "   ")
+    )
+
+
+def _bad_line(text: str, begin: int, end: int, width: int, path: Path) -> InputError:
+    number = text.count("\n", 0, begin)
+    for line in text[begin:end].split("\n"):
+        number += 1
+        fields = line.partition("#")[0].split()
+        if fields and (len(fields) != width or not all(re.fullmatch(_NUMBER, f) for f in fields)):
+            cause = f"line {number} ({line.strip()[:40]!r}) is not a row of {width} numbers"
+            return InputError(cause, _REMEDY, path)
+    return InputError(f"the rows are not {width} numbers each", _REMEDY, path)
+
+
+def _rows(text: str, path: Path) -> NDArray[np.float64]:
+    """Return the index, counter and Unix time of each whole row."""
+    text = _with_spaces(text)
+    first = _FIRST_ROW.search(text)
+    if first is None or (first.end() == len(text) and len(first[0].split()) < 7):
+        return np.empty((0, 3))
+    width = len(first[0].split())
+    if width not in (6, 7):
+        raise InputError(f"a timing file has 6 or 7 columns, not {width}", _REMEDY, path)
+    # A line cut in its last column still has the counter, which comes before.
+    last = text.rfind("\n", 0, len(text.rstrip())) + 1
+    tail = text[last:].split()
+    stop = last if len(tail) < width or not re.fullmatch(_NUMBER, tail[-1]) else len(text)
+    blocks = []
+    begin = first.start()
+    while begin < stop:
+        end = text.find("\n", begin + _BLOCK, stop) + 1 or stop
+        # The first row goes before each block, so that none is empty or of another width.
+        lines = io.StringIO(f"{first[0]}\n{text[begin:end]}")
+        try:
+            block = np.loadtxt(lines, ndmin=2)[1:]
+        except ValueError:
+            raise _bad_line(text, begin, end, width, path) from None
+        if not np.isfinite(block).all():
+            raise _bad_line(text, begin, end, width, path)
+        # Cameras that give no time of acquisition leave that column at zero.
+        time = np.where(block[:, width - 3] > 0, block[:, width - 3], block[:, 3])
+        blocks.append(np.column_stack((block[:, 0], block[:, -2], time)))
+        begin = end
+    return np.concatenate(blocks)
+
+
+def read_timing(path: Path, n_frames: int) -> Timing:
+    """Read a timing file for a cube of `n_frames` frames.
+
+    Parameters
+    ----------
+    path : Path
+        The timing file. It may be empty or end in half a line.
+    n_frames : int
+        Rows beyond this number are left out, and frames without a row get NaN.
+
+    Returns
+    -------
+    Timing
+    """
+    index, counter, time = _rows(read_text(path), path).T
+    if (np.diff(index) <= 0).any() or (index < 0).any() or (index % 1).any():
+        raise InputError("the first column does not count the cube's frames", _REMEDY, path)
+    if (counter % 1).any() or (np.abs(counter) >= 2**53).any():
+        raise InputError("the last column but one is not a frame counter", _REMEDY, path)
+    if len(index) == n_frames > 0 and index[0] == 1 and index[-1] == n_frames:
+        index = index - 1  # Another logger, counting from one.
+    inside = index < n_frames
+    mjd = np.where((time > 0) & (time < 1e11), _MJD_OF_1970 + time / 86400, np.nan)
+    timing = Timing(np.full(n_frames, np.nan), np.full(n_frames, np.nan), len(index))
+    timing.counter[index[inside].astype(np.int64)] = counter[inside]
+    timing.mjd[index[inside].astype(np.int64)] = mjd[inside]
+    return timing
