@@ -68,6 +68,7 @@ class Recording:
     cubes: tuple[Cube, ...] = field(repr=False)
     plan: Plan = field(repr=False)
     _numbers: range = field(repr=False)
+    _unbroken: NDArray[np.int64] = field(repr=False)
     _headers: tuple[RawHeader, RawHeader] = field(repr=False)
 
     @cached_property
@@ -104,6 +105,18 @@ class Recording:
     def nbytes(self) -> int:
         """The size of the frames, uncompressed."""
         return sum(cube.n * cube.image.frame_bytes for cube in self.cubes)
+
+    @property
+    def itemsize(self) -> int:
+        """The most bytes that a pixel takes in the files."""
+        return max((cube.image.encoding.dtype.itemsize for cube in self.cubes), default=1)
+
+    def sets_before(self, number: int) -> int:
+        """Count the complete sets with a lower number in the whole recording, even on a `part`."""
+        # For each unbroken series of sets: its first number, its stop, and the sets up to that.
+        first, stop, total = self._unbroken
+        index = int(np.searchsorted(first, number)) - 1
+        return int(total[index] - max(0, stop[index] - number)) if index >= 0 else 0
 
     def _bounds(self, first: int, stop: int | None) -> tuple[int, int]:
         last = self._numbers.stop
@@ -192,7 +205,7 @@ class Recording:
         plan, kept = self.plan.part(first, stop)
         return replace(
             self,
-            n_sets=sum(len(grid.number) for grid in plan.grids(first, stop)),
+            n_sets=max(0, self.sets_before(stop) - self.sets_before(first)),
             n_dropped=self.n_dropped if first == self._numbers.start < stop else 0,
             cubes=tuple(self.cubes[index] for index in kept),
             plan=plan,
@@ -214,19 +227,22 @@ def _time_range(cubes: list[Cube]) -> tuple[float | None, float | None]:
 
 def assemble(layout: str, cubes: list[Cube], plan: Plan, remarks: Remarks) -> Recording:
     """Count the sets of a plan, and make it a recording."""
-    n_sets = n_used = 0
-    numbers = range(0)
+    firsts, stops = [], []
+    n_used = 0
     for grid in plan.grids(0, plan.end):
-        numbers = range(numbers.start if n_sets else int(grid.number[0]), int(grid.number[-1]) + 1)
-        n_sets += len(grid.number)
+        begins = np.diff(grid.number, prepend=-2) > 1
+        firsts.append(grid.number[begins])
+        stops.append(grid.number[np.roll(begins, -1)] + 1)
         n_used += len(grid.number) * int(plan.needed.sum()) + len(grid.extra)
-    if n_sets == 0:
+    if not firsts:
         raise InputError(
             f"no complete set among the {sum(cube.n for cube in cubes)} frame(s): a set needs "
             f"{plan.needed.sum()} with none lost between them",
             " ".join(["Check that every file was given, and the sequence.", *remarks.notes()]),
             cubes[0].path,
         )
+    first, stop = np.concatenate(firsts), np.concatenate(stops)
+    total = np.cumsum(stop - first)
     n_dropped = plan.usable - n_used
     if n_dropped:
         remarks.add(None, f"Dropped {n_dropped} frame(s) that are in no complete set")
@@ -234,15 +250,16 @@ def assemble(layout: str, cubes: list[Cube], plan: Plan, remarks: Remarks) -> Re
     return Recording(
         layout=layout,
         shape=cubes[0].image.shape,
-        n_sets=n_sets,
+        n_sets=int(total[-1]),
         n_dropped=n_dropped,
-        span=numbers.stop,
+        span=int(stop[-1]),
         start_mjd=start_mjd,
         end_mjd=end_mjd,
         notes=tuple(remarks.notes()),
         cubes=tuple(cubes),
         plan=plan,
-        _numbers=numbers,
+        _numbers=range(first[0], stop[-1]),
+        _unbroken=np.stack((first, stop, total)),
         _headers=headers_of(cubes[0].path, cubes[0].image.gzipped, cubes[0].image.header_offset),
     )
 

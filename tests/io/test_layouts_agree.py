@@ -105,6 +105,9 @@ def test_any_cuts_and_losses_give_the_same_sets(tmp_path_factory, data, layout, 
     np.testing.assert_array_equal(np.diff(found), np.diff(numbers))
     np.testing.assert_array_equal(by_tag(read, recording.cycle), by_tag(values, cycle))
 
+    for number in range(recording.span + 2):
+        assert recording.sets_before(number) == (found < number).sum()
+
     middle = data.draw(st.integers(0, recording.span))
     parts = [recording.part(0, middle), recording.part(middle, recording.span)]
     parts = [pickle.loads(pickle.dumps(part)) for part in parts]

@@ -43,7 +43,9 @@ def find_cubes(
     paths, twice = find_files(items, exclude=exclude)
     for path in twice:
         remarks.add(path, "given twice, or beside an uncompressed copy; read only once")
-    found = survey(paths, set(items), cards, remarks, has_sequence=has_sequence, tagged=tagged)
+    # Workers may run in another folder.
+    paths, named = [path.absolute() for path in paths], {item.absolute() for item in items}
+    found = survey(paths, named, cards, remarks, has_sequence=has_sequence, tagged=tagged)
     found.cubes = in_time_order(found.cubes, found.layout)
     if found.layout == "table":
         found.cubes = in_setid_order(found.cubes)

@@ -112,13 +112,17 @@ def _from_setid(rows: NDArray, sizes: Integers, in_time: bool, cubes: list[Cube]
     return np.concatenate(([0], np.cumsum(steps)))[which]
 
 
-def _setid_is_shared(rows: NDArray) -> bool:
+def _setid_is_shared(rows: NDArray, in_time: bool, cubes: list[Cube]) -> bool:
     """Tell a SETID that numbers sets from one that numbers files, and so only gives their order."""
     tags_of: dict[float, set[int]] = defaultdict(set)
     for setid, code in zip(rows["setid"].tolist(), rows["code"].tolist(), strict=True):
         tags_of[setid].add(code)
     if len(tags_of) == 1:
-        return len(rows) == len(set(rows["code"].tolist()))
+        # A constant is a placeholder, unless cubes of one tag were filled side by side.
+        twins = next((rows[members] for members in _by_tag(rows) if len(members) > 1), None)
+        return twins is None or (
+            in_time and cubes[twins["cube"][0]].image.claimed > 1 and _side_by_side(twins, cubes)
+        )
     return any(len(tags) > 1 for tags in tags_of.values())
 
 
@@ -241,7 +245,7 @@ def plan_split(
             "Give every file a SETID, or none",
             cubes[rows["cube"][unnumbered.argmax()]].path,
         )
-    if not unnumbered.any() and _setid_is_shared(rows):
+    if not unnumbered.any() and _setid_is_shared(rows, in_time, cubes):
         first = _from_setid(rows, sizes, in_time, cubes)
     elif in_time and (found := _from_time(rows, sizes, needed, sequence)):
         rows, first = found
