@@ -1,0 +1,84 @@
+"""Arguments that the finishing commands share."""
+
+import argparse
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..errors import InputError
+from .arguments import pixel
+
+
+def add_center(parser: argparse.ArgumentParser) -> None:
+    """Add ``--center``."""
+    parser.add_argument(
+        "--center",
+        type=pixel,
+        metavar="X,Y",
+        help="0-based position of the star; by default from STARX and STARY, else the WCS's "
+        "reference pixel, else pixel n // 2",
+    )
+
+
+def add_star(parser: argparse.ArgumentParser) -> None:
+    """Add what `detect` and `contrast` need to know about the star and the noise."""
+    add = parser.add_argument
+    add("--fwhm", type=float, metavar="PIXELS", help="of the PSF; by default from --psf or FWHM")
+    add_center(parser)
+    add("--psf", metavar="F", help="a planet's shape: the unocculted star, 'airy' or 'gaussian'")
+    add("--psf-peak", type=float, metavar="V", help="the star's peak, if IMAGE is not in contrast")
+    add(
+        "--no-weights",
+        dest="weighted",
+        action="store_false",
+        help="take the noise to be even along each ring, whatever the variance says",
+    )
+
+
+def add_stacking(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    """Add the options for derotating a cube."""
+    add = parser.add_argument
+    add(
+        "--angles",
+        required=required,
+        metavar="F",
+        help="text or FITS: the degrees by which to turn each frame counter-clockwise",
+    )
+    add("--adi", choices=["median"], help="subtract the median frame first")
+    add("--combine", choices=["mean", "median"], default="mean", help="(default: mean)")
+
+
+@contextmanager
+def about(path: str) -> Iterator[None]:
+    """Name a file in the errors that name none."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, error.remedy, error.path or path) from None
+
+
+def star_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords that `add_star` stands for, with the PSF read and checked."""
+    from ..finishing.psf import MODELS, measured_psf
+    from ..io.products import read_array
+
+    psf = args.psf
+    if psf is not None and (psf.lower() not in MODELS or os.path.isfile(psf)):
+        psf = read_array(args.psf, what="PSF")[0]
+        psf = psf.mean(axis=0) if psf.ndim == 3 else psf
+        with about(args.psf):
+            measured_psf(psf)
+    names = ("fwhm", "center", "psf_peak", "weighted")
+    return {"psf": psf, **{name: getattr(args, name) for name in names}}
+
+
+def cube_and_angles(path: str, angles_path: str) -> tuple[Any, Any]:
+    """Read a cube, and one angle for each of its frames."""
+    from ..finishing.stacking import checked_angles
+    from ..io.products import read_product
+    from ..io.text import read_angles
+
+    angles, cube = read_angles(angles_path), read_product(path, ndim=3)
+    with about(angles_path):
+        return cube, checked_angles(angles, len(cube.data))

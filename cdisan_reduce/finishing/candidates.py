@@ -1,0 +1,148 @@
+"""The table of candidates."""
+
+import logging
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import CCDData
+from astropy.table import Table
+from scipy import special
+
+from ..errors import InputError
+from . import sky
+from .image import Planes, Point, as_ccd, positive, star_center
+from .rings import apertures_for
+from .search import Candidate, Search
+from .star import Star, describe_star
+
+log = logging.getLogger(__name__)
+
+
+def checked_sigma(sigma: Any) -> float:
+    """Return a significance whose probability a float can hold."""
+    if positive(sigma, "the significance") > 30:
+        raise InputError(f"the significance is {sigma}", "Give it in sigma, at most 30")
+    return float(sigma)
+
+
+def _table(found: list[Candidate], ccd: CCDData, center: Point, star: Star) -> Table:
+    height, x, y, snr, sigma = (
+        np.array([(c.source.height, c.source.x, c.source.y, c.snr, c.sigma) for c in found])
+        .reshape(-1, 5)
+        .T
+    )
+    covariance = np.array([c.source.covariance for c in found]).reshape(-1, 3, 3)
+    offset = np.stack([x - center[0], y - center[1]], axis=-1)
+    matrix = sky.east_north(ccd.wcs, center)
+    east, north = matrix @ offset.T
+    pixels, arcseconds = np.hypot(*offset.T), np.hypot(east, north)
+
+    def error(gradient: Any) -> np.ndarray:
+        along = np.broadcast_to(gradient, offset.shape)
+        return np.sqrt(np.einsum("ni,nij,nj->n", along, covariance[:, 1:, 1:], along))
+
+    outward = (np.array([east, north]) / arcseconds).T @ matrix
+    around = (np.array([north, -east]) / arcseconds**2).T @ matrix
+    table = Table()
+
+    def add(name: str, values: Any, unit: Any, description: str) -> None:
+        table[name] = table.Column(values, unit=unit, description=description)
+
+    add("x", x, u.pix, "0-based")
+    add("y", y, u.pix, "0-based")
+    add("separation", pixels, u.pix, "from the star")
+    add("pa", np.degrees(np.arctan2(east, north)) % 360, u.deg, "east of north")
+    add("contrast", height / star.peak, star.unit, "peak over the star's peak")
+    add("snr", snr, None, "Student's t of Mawet et al. (2014)")
+    add("significance", sigma, None, "in Gaussian sigma, allowing for the few apertures")
+    add("false_alarm", special.ndtr(-sigma), None, "probability for one aperture")
+    add("apertures", np.array([c.others + 1 for c in found], int), None, "on the ring")
+    errors = {
+        "x": error([1, 0]),
+        "y": error([0, 1]),
+        "separation": error(offset / pixels[:, None]),
+        "pa": np.degrees(error(around)),
+        "contrast": np.sqrt(covariance[:, 0, 0]) / star.peak,
+    }
+    for name, values in errors.items():
+        add(f"{name}_err", values, table[name].unit, "1 sigma")
+    if sky.plate_scale(ccd.wcs):
+        add("separation_arcsec", arcseconds, u.arcsec, "from the star")
+        add("separation_arcsec_err", error(outward), u.arcsec, "1 sigma")
+    if sky.on_sky(ccd.wcs):
+        ra, dec = sky.sky_positions(ccd.wcs, x, y) if found else (x, y)
+        add("ra", ra, u.deg, "ICRS")
+        add("dec", dec, u.deg, "ICRS")
+        add("ra_err", error(matrix[0]), u.arcsec, "1 sigma, on the sky")
+        add("dec_err", error(matrix[1]), u.arcsec, "1 sigma")
+    return table
+
+
+def detect(
+    image: CCDData,
+    *,
+    fwhm: float | None = None,
+    center: Point | None = None,
+    threshold: float | None = None,
+    sigma: float | None = None,
+    psf: Any = None,
+    psf_peak: float | None = None,
+    weighted: bool = True,
+) -> Table:
+    """List the point sources of an image, best first.
+
+    Sources above 4 sigma are fitted and taken out before the others are measured. Errors come
+    from the scatter that the same fit has elsewhere on the ring, so they hold for correlated
+    noise. They leave out the error of the star's position and peak.
+
+    Parameters
+    ----------
+    image : CCDData
+        The image. An array will do.
+    fwhm : float, optional
+        The PSF's width in pixels. By default that of `psf`, or the card ``FWHM``.
+    center : pair of float, optional
+        The star's x and y. By default from ``STARX`` and ``STARY``, the WCS or the middle pixel.
+    threshold : float, optional
+        The least ``snr`` to list.
+    sigma : float, optional
+        The least ``significance`` to list. It is 5 if neither it nor `threshold` is given.
+    psf : ndarray, CCDData, "airy" or "gaussian", optional
+        The shape to fit. By default, a blend of the two models that adapts to a bright source.
+    psf_peak : float or Quantity, optional
+        The star's peak, for an image that is not in contrast. By default the card ``PSFPEAK``,
+        or the peak of `psf`.
+    weighted : bool
+        Whether to allow for the image's variance changing along a ring.
+
+    Returns
+    -------
+    astropy.table.Table
+        ``x``, ``y``, ``separation`` (pixels), ``pa`` (east of north) and ``contrast``, each with
+        an ``_err`` column; ``snr``, ``significance``, ``false_alarm`` and ``apertures``; and as
+        far as the WCS allows, ``separation_arcsec``, ``ra`` and ``dec``. It may be empty.
+    """
+    ccd = as_ccd(image)
+    star = describe_star(ccd, fwhm, psf, psf_peak)
+    if threshold is not None:
+        threshold = positive(threshold, "the threshold")
+    if sigma is not None or threshold is None:
+        sigma = checked_sigma(5 if sigma is None else sigma)
+    planes = Planes.of(ccd)
+    apertures = apertures_for(ccd, planes, star.fwhm, star_center(ccd, center), weighted)
+    notes = list(star.notes)
+    if not planes.good.any():
+        notes.append("Every pixel is masked, so there is nowhere to search.")
+        log.warning(notes[-1])
+    search = Search(planes.data, apertures, star.psf)
+    found = [
+        candidate
+        for candidate in search.secure + search.faint(max(threshold or 0, sigma or 0))
+        if candidate.snr >= (threshold or 0) and candidate.sigma >= (sigma or -np.inf)
+    ]
+    table = _table(sorted(found, key=lambda c: -c.snr), ccd, apertures.center, star)
+    table.meta.update(
+        fwhm=star.fwhm, center=list(apertures.center), threshold=threshold, sigma=sigma, notes=notes
+    )
+    return table

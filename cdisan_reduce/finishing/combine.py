@@ -1,0 +1,101 @@
+"""Derotating frames and summing them one at a time."""
+
+import logging
+import math
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import dq
+from .image import Bools, Floats, Planes, Point, radius_map
+from .noise import local_mean, smooth_variance
+from .resample import turn
+
+log = logging.getLogger(__name__)
+
+
+def padded_grid(good: Bools, center: Point) -> tuple[tuple[int, int], Point]:
+    """Return an odd square, centred on the star, that holds the good pixels at any angle."""
+    half = math.ceil(radius_map(good.shape, center)[good].max(initial=1))
+    return (2 * half + 1, 2 * half + 1), (float(half), float(half))
+
+
+class Combiner:
+    """The weighted mean, or the median, of frames turned about the star.
+
+    Parameters
+    ----------
+    center : pair of float
+        The star in the frames.
+    shape, new_center : pairs
+        The shape of the result, and the star in it.
+    median : bool
+        Whether to take the median, which keeps every frame in memory.
+    """
+
+    def __init__(
+        self, center: Point, shape: tuple[int, int], new_center: Point, *, median: bool = False
+    ):
+        self._geometry = center, shape, new_center
+        self._frames: list[NDArray] | None = [] if median else None
+        self._weight, self._mean, self._squares, self._variance = np.zeros((4, *shape))
+        self._used_flags, self._all_flags = np.zeros((2, *shape), np.uint32)
+        self._seen = np.zeros(shape, bool)
+        self._propagated = False
+        self._pixels_in = self._pixels_out = 0
+
+    def add(self, planes: Planes, angle: float, flags: NDArray | None = None) -> None:
+        """Turn a frame counter-clockwise by `angle` degrees, and fold it in."""
+        turned, nearest = turn(planes, angle, *self._geometry)
+        weight = turned.good.astype(float)
+        if planes.variance is not None and turned.variance is not None:
+            if self._frames is None:
+                weight /= smooth_variance(planes.variance, planes.good).ravel()[nearest]
+            self._variance += weight**2 * turned.variance
+            self._propagated = True
+        self._weight += weight
+        change = turned.data - self._mean
+        self._mean += change * (weight / np.maximum(self._weight, np.finfo(float).tiny))
+        if not self._propagated:
+            self._squares += weight * change * (turned.data - self._mean)
+        if self._frames is not None:
+            self._frames.append(np.where(turned.good, turned.data, np.nan).astype(np.float32))
+        self._seen |= nearest >= 0
+        if flags is not None:
+            bits = np.asarray(flags, np.uint32).ravel()[nearest]
+            self._used_flags |= bits * turned.good
+            self._all_flags |= bits * (nearest >= 0)
+        self._pixels_in += int(np.count_nonzero(planes.good))
+        self._pixels_out += int(np.count_nonzero(turned.good))
+
+    @property
+    def share_lost(self) -> float:
+        """The share of the unmasked pixels that were turned out of the frame."""
+        return 1 - self._pixels_out / self._pixels_in if self._pixels_in else 0.0
+
+    def result(self) -> tuple[Floats, Bools, Floats | None, NDArray[np.uint32]]:
+        """Return the image, its good pixels, its variance and its DQ bits.
+
+        Frames without a variance give one from their scatter, if there are several.
+        """
+        good = self._weight > 0
+        weight = np.where(good, self._weight, np.nan)
+        data = np.where(good, self._mean, np.nan)
+        variance: Floats | None = None
+        if self._propagated:
+            variance = self._variance / weight**2
+        elif (several := self._weight > 1).any():
+            each = np.maximum(self._squares, 0) / np.maximum(self._weight - 1, 1)
+            nearby = np.nan_to_num(local_mean(each, several * (self._weight - 1), 2), nan=each[several].mean())
+            # Four frames' worth of the neighbours' scatter steadies a pixel that few frames reach.
+            variance = (np.maximum(self._squares, 0) + 4 * nearby) / (weight + 3) / weight
+        if self._frames is not None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                data = np.nanmedian(self._frames, axis=0).astype(float)
+            if variance is not None:
+                variance *= np.where(weight > 2, np.pi / 2 * weight / (weight + 0.5), 1)
+        flags = np.where(good, self._used_flags & ~np.uint32(dq.DO_NOT_USE), self._all_flags)
+        flags[~self._seen] |= dq.NON_SCIENCE
+        return data, good, variance, flags

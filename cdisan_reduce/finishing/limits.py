@@ -1,0 +1,238 @@
+"""The detection limit against separation."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import CCDData
+from astropy.table import Table
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+
+from ..errors import InputError
+from . import sky
+from .apertures import Apertures, student_threshold
+from .bias import BiasModel, bias_model
+from .candidates import checked_sigma
+from .image import Floats, Planes, Point, as_ccd, card, radius_map, star_center
+from .psf import Psf
+from .rings import apertures_for
+from .search import Search
+from .stacking import stacker_for
+from .star import describe_star
+from .throughput import Steps, draw, measure_throughput
+
+log = logging.getLogger(__name__)
+
+_MOST_PLACES = 180
+
+
+def _aperture_mean(psf: Psf, fwhm: float) -> float:
+    """Return the mean, in its aperture, of a source of height 1, averaged over pixel phase."""
+    size = 2 * int(fwhm) + 7
+    ones = np.ones((size, size))
+    apertures = Apertures(ones > 0, ones, (0.0, 0.0), fwhm)
+    places = size // 2 + np.array([[0, 0], [0.5, 0], [0, 0.5], [0.5, 0.5]])
+    images = (draw(ones.shape, psf, place[None], np.ones(1)) for place in places)
+    rings = (apertures.measure(i, *p, rings=False) for i, p in zip(images, places, strict=True))
+    return float(np.mean([ring.flux for ring in rings]))
+
+
+def _rings(search: Search) -> tuple[Floats, list[Floats], list[Floats], list[Floats]]:
+    """Return the usable radii, and for places around each their pixel, noise and references."""
+    apertures, owners = search.apertures, search.owners()
+    fwhm, center = apertures.fwhm, apertures.center
+    reach = radius_map(owners.shape, center)[apertures.good].max(initial=0)
+    radii = np.arange(fwhm * (1 + 1e-9), reach, fwhm / 2)
+    turns = np.linspace(0, 2 * np.pi, _MOST_PLACES, endpoint=False)
+    pixels = center + radii[:, None, None] * np.c_[np.cos(turns), np.sin(turns)]
+    x, y = pixels.reshape(-1, 2).T
+    ring = apertures.measure(search.residual, x, y, owners=owners)
+    usable = ring.noise > 0
+    usable[usable] = (
+        np.pad(owners, (0, 1))[(y[usable] + 0.5).astype(int), (x[usable] + 0.5).astype(int)] == 0
+    )
+    shape = pixels.shape[:2]
+    usable, noise, others = (a.reshape(shape) for a in (usable, ring.noise, ring.others))
+    kept = np.flatnonzero(usable.any(axis=1))
+    places, noises, counts = ([a[i][usable[i]] for i in kept] for a in (pixels, noise, others))
+    return radii[kept], places, noises, counts
+
+
+def _on_rings(
+    image: Any, name: str, like: CCDData | None, ccd: CCDData, apertures: Apertures, radii: Floats
+) -> Floats:
+    """Return the median on each ring of another image of the field, which `like` describes.
+
+    A derotated image may have another shape and mask than the frames that the other is in.
+    """
+    other = as_ccd(image if hasattr(image, "unit") else CCDData(image, unit=ccd.unit))
+    frame = like if isinstance(like, CCDData) and like.shape == other.shape else other
+    x, y = card(frame, "STARX"), card(frame, "STARY")
+    placed = other.shape == ccd.shape or (x is not None and y is not None)
+    if not (placed and other.unit.is_equivalent(ccd.unit)):
+        raise InputError(
+            f"the {name} has shape {other.shape} and unit '{other.unit}', "
+            f"and the image {ccd.shape} and '{ccd.unit}'",
+            "Give one from the same reduction",
+        )
+    planes = Planes.clean(other.data * other.unit.to(ccd.unit), frame.mask)
+    center, good = apertures.center, planes.good
+    if other.shape == ccd.shape:
+        good = good & apertures.good
+    elif x is not None and y is not None:
+        center = x, y
+    radius, values = radius_map(other.shape, center)[good], planes.data[good]
+    rings = (values[np.abs(radius - at) <= apertures.fwhm / 2] for at in radii)
+    return np.array([np.median(ring) if len(ring) else np.nan for ring in rings])
+
+
+def _recorded_bias(ccd: CCDData, center: Point, regions: Any, notes: list[str]) -> BiasModel | None:
+    """Return the surface fit that the header says the image went through."""
+    if "BIASMETH" not in ccd.meta:
+        return None
+    if ccd.meta.get("BIASREG") and regions is None:
+        notes.append("The bias was fitted in regions that are not given; throughput ignores them.")
+    fwhm, degree, box = (card(ccd, name) for name in ("BIASFWHM", "BIASDEG", "BIASBOX"))
+    return bias_model(
+        ccd, ccd.meta["BIASMETH"], fwhm=fwhm, center=center, degree=degree, box=box, regions=regions
+    )
+
+
+def contrast_curve(
+    image: CCDData,
+    *,
+    fwhm: float | None = None,
+    center: Point | None = None,
+    sigma: float = 5.0,
+    psf: Any = None,
+    psf_peak: float | None = None,
+    raw: CCDData | None = None,
+    photon_limit: u.Quantity | None = None,
+    regions: NDArray | None = None,
+    angles: ArrayLike | None = None,
+    adi: str | None = None,
+    combine: str = "mean",
+    weighted: bool = True,
+) -> Table:
+    """Return the contrast at which `detect` finds half of the planets, against separation.
+
+    The sources that the image holds are taken out first. Throughput is measured by injecting
+    planets at the limit and repeating the steps: `stack`, if a cube is given, and `remove_bias`,
+    if the header says that the image went through it.
+
+    Parameters
+    ----------
+    image : CCDData
+        The image, or with `angles` a cube. An array will do.
+    fwhm : float, optional
+        The PSF's width in pixels. By default that of `psf`, or the card ``FWHM``.
+    center : pair of float, optional
+        The star's x and y. By default from ``STARX`` and ``STARY``, the WCS or the middle pixel.
+    sigma : float
+        Noise passes the limit as rarely as a Gaussian passes this many standard deviations.
+    psf : ndarray, CCDData, "airy" or "gaussian", optional
+        The shape of a planet. By default an Airy pattern.
+    psf_peak : float or Quantity, optional
+        The star's peak, for an image that is not in contrast. By default the card ``PSFPEAK``,
+        or the peak of `psf`.
+    raw, photon_limit : CCDData or Quantity, optional
+        `Reduction.raw` and `Reduction.photon_limit`, to tabulate beside the limit.
+    regions : ndarray of int, optional
+        The labels that `remove_bias` was given.
+    angles, adi, combine : optional
+        For a cube, as in `stack`.
+    weighted : bool
+        Whether to allow for the image's variance changing along a ring.
+
+    Returns
+    -------
+    astropy.table.Table
+        One row each half FWHM: ``separation`` (pixels), ``contrast`` (the median around the
+        ring), ``contrast_best`` and ``contrast_worst`` (its 10th and 90th percentiles),
+        ``throughput``, ``noise`` (1 sigma), ``threshold`` (the S/N needed) and ``apertures``; and
+        where known ``separation_arcsec``, ``raw_contrast`` and ``photon_limit``.
+    """
+    sigma, stacker, notes = checked_sigma(sigma), None, []
+    if angles is not None:
+        stacker = stacker_for(image, angles, center, adi, combine)
+        ccd, center = stacker.image(), stacker.center
+    elif adi is not None:
+        raise InputError("ADI needs a cube and its angles", "Give --angles, or leave --adi out")
+    else:
+        ccd = as_ccd(image)
+        center = star_center(ccd, center)
+        if "ADI" in ccd.meta:
+            notes.append(
+                "The image went through ADI, whose loss of planet light is not in this limit. "
+                "Give the cube, with --angles and --adi, to measure it."
+            )
+    star, planes = describe_star(ccd, fwhm, psf, psf_peak), Planes.of(ccd)
+    apertures = apertures_for(ccd, planes, star.fwhm, center, weighted)
+    search = Search(planes.data, apertures, star.psf)
+    radii, places, noises, others = _rings(search)
+    if not len(radii):
+        raise InputError(
+            "no ring around the star has four unmasked apertures with noise in them",
+            "Check --fwhm, --center and the mask",
+        )
+    fraction = _aperture_mean(star.shape, star.fwhm)
+    needed = [student_threshold(sigma, count) for count in others]
+    limits = [t * noise / fraction for t, noise in zip(needed, noises, strict=True)]
+    best, limit, worst = np.array([np.percentile(each, [10, 50, 90]) for each in limits]).T
+    threshold, count, noise = (np.array([*map(np.median, a)]) for a in (needed, others, noises))
+
+    throughput, gain = np.ones((2, len(radii)))
+    bias = _recorded_bias(ccd, center, regions, notes)
+    if stacker is not None or bias is not None:
+        steps = Steps(replace(planes, data=search.residual) if bias else planes, stacker, bias)
+        # Median ADI is not linear, so its planets are injected again at the limit that results.
+        for _ in range(2 if adi else 1):
+            heights = limit / np.maximum(gain, 0.2)
+            throughput, self_noise = measure_throughput(
+                steps, apertures, star.shape, radii, places, heights
+            )
+            gain = np.sqrt(np.maximum(throughput.clip(0) ** 2 - (threshold * self_noise) ** 2, 0))
+    reached = gain > 0
+    if not reached.all():
+        notes.append(
+            f"At {np.sum(~reached)} separation(s), up to {radii[~reached].max():.1f} pixels, "
+            f"the steps spread so much of a planet over its ring that none reaches {sigma:g} sigma."
+        )
+    scale = 1 / (np.where(reached, gain, np.nan) * star.peak)
+    table = Table()
+
+    def add(name: str, values: Any, unit: Any, description: str) -> None:
+        table[name] = table.Column(values, unit=unit, description=description)
+
+    add("separation", radii, u.pix, "from the star")
+    add("contrast", limit * scale, star.unit, f"{sigma:g} sigma limit, median around the ring")
+    add("contrast_best", best * scale, star.unit, "10th percentile around the ring")
+    add("contrast_worst", worst * scale, star.unit, "90th percentile around the ring")
+    add("throughput", throughput, None, "through the finishing steps")
+    add("noise", noise / fraction / star.peak, star.unit, "1 sigma, before throughput")
+    add("threshold", threshold, None, "the S/N needed")
+    add("apertures", np.round(count).astype(int) + 1, None, "on the ring")
+    if arcseconds := sky.plate_scale(ccd.wcs):
+        add("separation_arcsec", radii * arcseconds, u.arcsec, "from the star")
+    if raw is not None:
+        level = _on_rings(raw, "raw image", raw, ccd, apertures, radii)
+        add("raw_contrast", level / star.peak, star.unit, "median speckle level")
+    if photon_limit is not None:
+        pixel = _on_rings(photon_limit, "photon limit", raw, ccd, apertures, radii)
+        ideal = threshold * pixel * apertures.white_noise * np.sqrt(1 + 1 / count) / fraction
+        add("photon_limit", ideal / star.peak, star.unit, "the limit under photon noise alone")
+    for note in notes:
+        log.warning(note)
+    table.meta.update(
+        fwhm=star.fwhm,
+        center=list(center),
+        sigma=sigma,
+        false_alarm=float(special.ndtr(-sigma)),
+        steps=["stack"] * (stacker is not None) + ["debias"] * (bias is not None),
+        sources_removed=len(search.secure),
+        notes=[*star.notes, *notes],
+    )
+    return table[reached]
