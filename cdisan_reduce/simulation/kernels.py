@@ -6,6 +6,7 @@ library calls for the logarithm or the sine would prevent that.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from numpy import float32 as f32
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
+from ..jit import compiled
+
 # Floating-point sums keep their order: the Poisson draw relies on repeating one exactly.
 _FAST: dict[str, Any] = {"fastmath": {"contract", "nnan", "ninf"}, "error_model": "numpy"}
 _inline = njit(inline="always", **_FAST)
-_kernel = njit(nogil=True, cache=True, **_FAST)
+_kernel = partial(compiled, **_FAST)
 
 # Below this mean a Poisson draw inverts the exact distribution, cut where its tail is 1e-7.
 _FEW_PHOTONS = 6.0

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 FRAMES_PER_SET = 10
+_FEWEST_INTERVALS = 10
+_PROBE_SNR = 8.0  # the reducer masks a pixel whose probes it sees at under 5 sigma
 
 
 def noise_intensity(flux: Any, frames_per_t0: int, read_noise: float) -> Any:
@@ -34,12 +36,17 @@ class NoiseModel:
     edges: float
     bias: float
     probe: float  # the probes' intensity over the speckles'
-    probe_variance: float  # of D over D squared, for one t0
+    fewest_intervals: float  # before which the probes are too poorly measured for this model
+
+    def variances(self, intervals: float) -> dict[str, float]:
+        """Return each noise's variance after `intervals` times t0."""
+        speckle = self.speckle + self.edges / intervals
+        terms = {"photon": self.photon, "read": self.read, "speckle": speckle}
+        return {name: term / intervals for name, term in terms.items()}
 
     def sigma(self, intervals: float) -> float:
         """Return the SD after `intervals` times t0."""
-        total = self.photon + self.read + self.speckle
-        return math.sqrt(total / intervals + self.edges / intervals**2)
+        return math.sqrt(sum(self.variances(intervals).values()))
 
     def intervals(self, sigma: float) -> float:
         """Return the length, in t0, after which the SD is `sigma`."""
@@ -47,26 +54,36 @@ class NoiseModel:
         return (total + math.sqrt(total**2 + 4 * sigma**2 * self.edges)) / (2 * sigma**2)
 
 
-def noise_model(flux: float, sets_per_t0: int, amplitude: float, read_noise: float) -> NoiseModel:
-    """Return the noises of a pixel whose speckles give `flux` photons in t0."""
+def noise_model(
+    flux: float, sets_per_t0: int, amplitude: float, read_noise: float, *, photon_noise: bool = True
+) -> NoiseModel:
+    """Return the noises of a pixel whose speckles give `flux` photons in t0.
+
+    The product of photon and read noise is counted as read noise.
+    """
     frames = FRAMES_PER_SET * sets_per_t0
     probe = amplitude**2 * noise_intensity(flux, frames, read_noise) / flux
-    s = flux / frames
+    s, shot = flux / frames, float(photon_noise)
     photon, both = (
-        _detector_variance(s, probe * s, r**2) / (s**2 * sets_per_t0) for r in (0, read_noise)
+        _detector_variance(s, probe * s, shot, r**2) / (s**2 * sets_per_t0) for r in (0, read_noise)
     )
     speckle, edges, bias = _drift(sets_per_t0, probe)
+    # The relative variance of D after one t0.
     denominator = (3 * (s + read_noise**2) + probe * s) / (4 * (probe * s) ** 2 * sets_per_t0)
-    return NoiseModel(photon, both - photon, speckle, edges, bias, probe, denominator)
+    fewest = max(_PROBE_SNR**2 * denominator, _FEWEST_INTERVALS)
+    return NoiseModel(photon, both - photon, speckle, edges, bias, probe, fewest)
 
 
-def _detector_variance(s: float, a: float, read: float) -> float:
-    """Return the variance of a set's u, for `s` speckle and `a` probe photons in a frame."""
-    g, floor = s / (4 * a), a + read
-    unprobed = (1 - 4 * g) ** 2 * (s + read) / 2
-    linear = g**2 * (s + floor) + s * (2 * s + floor) / (8 * a) - g * s
+def _detector_variance(s: float, a: float, shot: float, read: float) -> float:
+    """Return the variance of a set's u, for `s` speckle and `a` probe photons in a frame.
+
+    A frame of intensity I has the variance ``shot I + read``.
+    """
+    g, speckles, floor = s / (4 * a), shot * s, shot * a + read
+    unprobed = (1 - 4 * g) ** 2 * (speckles + read) / 2
+    linear = g**2 * (speckles + floor) + s * (2 * speckles + floor) / (8 * a) - g * speckles
     # Subtracting V leaves only the products of different frames' noises.
-    quadratic = (3 * (2 * s**2 + 2 * s * floor + floor**2) + 2 * a * s) / (16 * a) ** 2
+    quadratic = (3 * (speckles**2 + (speckles + floor) ** 2) + 2 * a * speckles) / (16 * a) ** 2
     return unprobed + 2 * (linear + quadratic)
 
 

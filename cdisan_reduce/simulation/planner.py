@@ -18,8 +18,6 @@ _JY_OVER_H = 1e-26 / 6.62607015e-34  # photons / s / m^2 for a unit of relative 
 _SETS_PER_T0 = (1, 2, 3, 4, 5, 7, 10, 14, 20)
 _AMPLITUDES = (1.0, 1.5, 2.0)  # the paper's advice: brighter probes trouble real optics
 _TIME_TOLERANCE = 1.1  # a slower camera is preferred while it costs no more time than this
-_FEWEST_INTERVALS = 10
-_PROBE_SNR = 5.0  # below this the denominator's noise makes the estimate wild
 _BRIGHTEST_PROBE = 1e-3  # in the paper's Table 1
 _REMEDIES = {
     "photon": "Photon noise dominates: it takes more light, or a deeper raw contrast",
@@ -190,8 +188,7 @@ def plan(
     needed, a, m = next(each for each in best if each[0] <= _TIME_TOLERANCE * min(best)[0])
     model, n = noise_model(flux, m, a, read_noise), math.ceil(needed)
 
-    variances = {"photon": model.photon, "read": model.read}
-    variances["speckle"] = model.speckle + model.edges / n
+    variances = model.variances(n)
     reason = None
     if not allowed:
         reason = (
@@ -216,7 +213,7 @@ def plan(
         time=n * t0,
         data_bytes=2.0 * pixels * FRAMES_PER_SET * m * n,
         noise=contrast * model.sigma(n),
-        noise_terms={name: contrast * math.sqrt(v / n) for name, v in variances.items()},
+        noise_terms={name: contrast * math.sqrt(v) for name, v in variances.items()},
         bias=contrast * model.bias,
         reason=reason,
         notes=_notes(model, contrast, n),
@@ -240,7 +237,7 @@ def _t0(value: float) -> float:
 
 
 def _intervals(model: NoiseModel, sigma: float) -> float:
-    return max(model.intervals(sigma), _FEWEST_INTERVALS, _PROBE_SNR**2 * model.probe_variance)
+    return max(model.intervals(sigma), model.fewest_intervals)
 
 
 def _notes(model: NoiseModel, contrast: float, intervals: int) -> tuple[str, ...]:

@@ -1,0 +1,87 @@
+"""Run the paper's experiments, and write the figures and the table of its values beside ours."""
+
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+from ..io.output import PathLike, atomic_path, check_outputs, write_text
+from ..io.products import write_table
+from ..simulation.checks import count
+from . import design_claims, noise_claims
+from .claim import Claim
+from .experiments import FULL_INTERVALS, QUICK_INTERVALS, experiments
+from .figures import figures
+from .results import Result
+from .running import kept_or_run
+
+Comparison = dict[str, list[Claim]]  # by topic
+
+
+def reproduce(
+    output: PathLike, *, full: bool = False, threads: int = 1, overwrite: bool = False
+) -> Comparison:
+    """Regenerate the paper's results in the folder `output`.
+
+    Each finished group of runs is kept in ``runs/`` there, so a stopped call can be continued.
+    """
+    folder, threads = Path(output), count("the number of threads", threads, at_most=1024)
+    tables = [folder / "comparison.ecsv", folder / "comparison.md"]
+    check_outputs(tables, overwrite=overwrite)
+    intervals = FULL_INTERVALS if full else QUICK_INTERVALS
+
+    results = {}
+    for label, runs in experiments(intervals).items():
+        path = folder / "runs" / f"{label.replace(',', '').replace(' ', '_')}_{intervals}.npz"
+        kept = kept_or_run(path, label, runs, threads)
+        for name, run in runs.items():
+            images = {k.split("/")[1]: v for k, v in kept.items() if k.startswith(f"{name}/")}
+            results[name] = Result(run.scene, np.array(run.lengths), images)
+
+    designs = design_claims.table_designs()
+    comparison = {
+        "The image": list(noise_claims.image(results)),
+        "Photon noise": list(noise_claims.photon_noise(results)),
+        "Read noise": list(noise_claims.read_noise(results)),
+        "Speckle variation": list(noise_claims.speckle_variation(results)),
+        "The three noises": list(noise_claims.three_noises(results)),
+        "Probe angle": list(noise_claims.theta(results)),
+        "Probe amplitude": list(noise_claims.amplitude(results)),
+        "Probe design": list(design_claims.probes(designs)),
+        "Planner": [*design_claims.stars(), *noise_claims.predicted_noise(results)],
+    }
+    for name, figure in figures(results, designs).items():
+        with atomic_path(folder / f"paper_{name}.png") as partial:
+            figure.savefig(partial)
+    write_text(tables[1], markdown(comparison))
+    write_table(_table(comparison, intervals), tables[0], overwrite=overwrite)
+    return comparison
+
+
+def _table(comparison: Comparison, intervals: int) -> Table:
+    names = ("quantity", "paper", "ours", "low", "high", "verdict")
+    rows = [
+        (
+            topic,
+            *(getattr(claim, name) for name in names),
+            claim.cause * (claim.verdict != "agrees"),
+        )
+        for topic, claims in comparison.items()
+        for claim in claims
+    ]
+    return Table(rows=rows, names=("topic", *names, "cause"), meta={"intervals": intervals})
+
+
+def markdown(comparison: Comparison) -> str:
+    """Return a table for each topic, each followed by the causes of its differences."""
+    lines = []
+    for topic, claims in comparison.items():
+        lines += [f"## {topic}", "", "| quantity | paper | ours | agrees if | verdict |"]
+        lines.append("|---|---|---|---|---|")
+        for c in claims:
+            verdict = c.verdict if c.verdict == "agrees" else f"**{c.verdict}**"
+            lines.append(f"| {c.quantity} | {c.paper} | {c.ours:.3g} | {c.accepted} | {verdict} |")
+        for cause in dict.fromkeys(c.cause for c in claims if c.verdict == "differs"):
+            lines += ["", f"**Why we differ.** {cause}"]
+        lines.append("")
+    return "\n".join(lines)
