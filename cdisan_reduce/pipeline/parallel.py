@@ -9,7 +9,7 @@ import multiprocessing.connection
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import replace
 from itertools import islice
@@ -103,22 +103,24 @@ class Workers:
             return self.count
         return max(1, sum(self._started().nthreads().values()))
 
-    def share_cores(self, job: "Job") -> "Job":
-        """Return `job` with as many threads as fall to one task, unless the user chose."""
-        if self.serial or job.options.threads:
-            return job
-        threads = 1 if self.scheduler else max(1, _cores() // self.count)
-        return replace(job, options=replace(job.options, threads=threads))
+    def moments(
+        self, job: "Job", ranges: Iterable[tuple[int, int]]
+    ) -> Generator["Moments", None, None]:
+        """Yield the moments of each range of set numbers, in order."""
+        if self.serial:
+            yield from (job.accumulate(first, stop) for first, stop in ranges)
+            return
+        if not job.options.threads:
+            threads = 1 if self.scheduler else max(1, _cores() // self.count)
+            job = replace(job, options=replace(job.options, threads=threads))
+        yield from self._map(_accumulate, ((job.part(*each), *each) for each in ranges))
 
-    def map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
+    def _map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
         """Yield ``function(task)`` for each task, in order.
 
         Only a few tasks for each worker are under way or waiting at a time, so memory does not
         grow with their number.
         """
-        if self.serial:
-            yield from map(function, tasks)
-            return
         pool, remaining = self._started(), iter(tasks)
         extra = {"pure": False} if self.scheduler else {}
         queue: list[Any] = []
@@ -201,8 +203,7 @@ def accumulate(
             return job.accumulate()
         share = job.recording.nbytes // (_PARTS_PER_WORKER * pool.size())
         parts = job.parts(max(1, min(share, _LARGEST_PART)))
-        job = pool.share_cores(job)
-        results = pool.map(_accumulate, ((job.part(*part), *part) for part in parts))
+        results = pool.moments(job, parts)
         with progress("Reducing", len(parts)) as advance:
             total = next(results)
             for moments in results:

@@ -1,0 +1,99 @@
+"""``cdisan night``."""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from .arguments import add_work, pixel
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+SOME_FAILED = 3
+
+_NOT_SETTINGS = ("command", "run", "quiet", "raw", "output", "overwrite", "dry_run", "watch")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments. Most have the name of a key of the configuration."""
+    parser.epilog = (
+        "Exit status: 0 if all was reduced, 3 if a file or an observation failed and the rest was "
+        "reduced, 1 if the run could not be made."
+    )
+    add = parser.add_argument
+    add("raw", metavar="RAW", help="folder of raw files; subfolders are searched")
+    add("-o", "--output", metavar="DIR", help="folder for the products; earlier work in it is kept")
+    add("--overwrite", action="store_true", help="forget earlier work, and redo everything")
+    add("--dry-run", action="store_true", help="show the plan, and write nothing")
+    add("--watch", action="store_true", help="fold in cubes as the camera finishes them")
+    add("--idle", type=float, metavar="S", help="with --watch, stop after S seconds of quiet")
+
+    add = parser.add_argument_group("frames").add_argument
+    add("--sequence", metavar="TAGS", help="tags of one cycle, for untagged files")
+    add(
+        "--start",
+        type=int,
+        metavar="K",
+        help="place in the cycle of each observation's first frame",
+    )
+    add("--instrument", metavar="NAME", help="camera preset that names the header cards")
+    add("--center", type=pixel, metavar="X,Y", help="0-based position of the star")
+
+    add = parser.add_argument_group("calibration, in place of the night's own").add_argument
+    add("--dark", nargs="+", action="extend", metavar="F", help="a master dark, or raw darks")
+    add("--flat", metavar="F", help="flat field")
+    add("--bad-pixels", metavar="F", help="map that is non-zero at bad pixels")
+    add("--psf", metavar="F", help="the unocculted star")
+    add("--psf-peak", type=float, metavar="V", help="its peak in one frame, without the dark")
+    add("--theta", metavar="DEG", help="angle between the probes less 90: degrees, or a FITS map")
+
+    add = parser.add_argument_group("search").add_argument
+    add("--debias", metavar="METHOD", help="auto (default), median, poly, mesh, radial or none")
+    add("--fwhm", type=float, metavar="PIXELS", help="width of the PSF")
+    add(
+        "--sigma", type=float, metavar="S", help="significance of candidates and limits (default 5)"
+    )
+    add("--combine", action=argparse.BooleanOptionalAction, help="each target's nights (default)")
+    add_work(parser)
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def _print_plan(plan: "Table") -> None:
+    for row in plan:
+        if row["status"] != "planned":
+            print(_printable(f"{row['status']}: {row['name']}: {row['notes']}"))
+            continue
+        lines = [
+            f"{row['night']}/{row['name']}",
+            f"  target   {row['target'] or 'not stated'}, filter {row['filter'] or 'not stated'}",
+            f"  science  {row['frames']} frames of {row['shape']} in {row['files']} file(s), "
+            + row["sequence"],
+            *(f"  {kind:<8} {row[kind] or 'none'}" for kind in ("dark", "flat", "psf")),
+            *([f"  warning  {row['notes']}"] if row["notes"] else []),
+        ]
+        print("\n".join(map(_printable, lines)))
+
+
+def run(args: argparse.Namespace) -> int:
+    """Reduce the night, or show its plan."""
+    from ..errors import InputError
+    from ..night import plan_night, reduce_night
+
+    settings = {name: value for name, value in vars(args).items() if name not in _NOT_SETTINGS}
+    if args.dry_run:
+        _print_plan(plan_night(args.raw, **settings))
+        return 0
+    if args.output is None:
+        raise InputError("there is no output folder", "Give -o DIR, or --dry-run")
+    summary = reduce_night(
+        args.raw, args.output, watch=args.watch, overwrite=args.overwrite, **settings
+    )
+    failed = summary[summary["status"] != "reduced"]
+    if len(failed):
+        names = ", ".join(failed["name"][:5]) + (" and more" if len(failed) > 5 else "")
+        message = f"{len(failed)} file(s) or observation(s) failed: {names}. See summary.ecsv."
+        print(f"cdisan night: {_printable(message)}", file=sys.stderr)
+    return SOME_FAILED if len(failed) else 0

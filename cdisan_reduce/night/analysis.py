@@ -1,0 +1,170 @@
+"""From a reduced image to its candidates, limits, profiles and pictures."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import CCDData
+from astropy.table import Table
+
+from .. import dq
+from ..errors import InputError
+from ..io.output import atomic_path
+from ..io.products import read_product, write_product, write_table
+from ..pipeline.config import Config
+from .state import Record, Store
+
+log = logging.getLogger(__name__)
+
+DEBIASED = "debiased.fits"
+FIGURES = ("raw", "reduced", "snr", "contrast", "noise", "profiles")
+
+_ASSUMED_FWHM = 3.0
+_MOST_LISTED = 20
+
+
+def unit_name(unit: u.UnitBase) -> str:
+    """Name the unit of an image for a reader."""
+    return unit.to_string() or "contrast"
+
+
+def _optional(path: Path) -> CCDData | None:
+    return read_product(path) if path.exists() else None
+
+
+def _star(
+    folder: Path, image: CCDData, config: Config, notes: list[str]
+) -> tuple[float, CCDData | None]:
+    """Return the PSF's width, and its image if there is a usable one."""
+    from ..finishing.psf import measured_psf
+
+    psf, fwhm = _optional(folder / "psf.fits"), config["fwhm"] or image.meta.get("FWHM")
+    if psf is not None:
+        try:
+            measured = measured_psf(psf).fwhm
+            fwhm = fwhm or measured
+        except InputError as error:
+            psf = None
+            notes.append(f"A model stands in for the PSF's shape, because {error.cause}.")
+    if not fwhm:
+        notes.append(
+            f"Nothing gives the width of the PSF, so the search takes it to be {_ASSUMED_FWHM:g} "
+            "pixels. Give --fwhm or PSF frames."
+        )
+    return float(fwhm or _ASSUMED_FWHM), psf
+
+
+def _pictures(
+    folder: Path, images: dict[str, CCDData | None], tables: dict[str, Table], unit: str
+) -> dict[str, bytes]:
+    from ..finishing.image import star_center
+    from . import figures
+
+    pictures = {
+        name: figures.picture(
+            ccd, name, star_center(ccd), None if name == "raw" else tables["candidates"]
+        )
+        for name, ccd in images.items()
+        if ccd is not None
+    }
+    if "contrast" in tables:
+        pictures["contrast"] = figures.contrast_plot(tables["contrast"], unit)
+    if (folder / "noise.ecsv").exists():
+        pictures["noise"] = figures.noise_plot(Table.read(folder / "noise.ecsv"), unit)
+    pictures["profiles"] = figures.profile_plot(tables["profiles"], unit)
+    return pictures
+
+
+@contextmanager
+def _only_warnings() -> Iterator[None]:
+    """Keep the finishing steps from each saying where the star is."""
+    logger = logging.getLogger("cdisan_reduce.finishing")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@_only_warnings()
+def analyse(
+    store: Store, label: str, source: str, config: Config, *, debias: bool = True
+) -> tuple[list[Path], Record]:
+    """Debias and search the image `source` of an observation's folder, and write what comes of it.
+
+    Returns the files written, and the facts for the summary.
+    """
+    from ..finishing import contrast_curve, detect, remove_bias, snr_map
+    from ..finishing.image import star_center
+    from ..pipeline.diagnostics import radial_profiles
+
+    folder = store.folder / label
+    reduced = image = read_product(folder / source)
+    raw, limit = _optional(folder / "raw.fits"), _optional(folder / "photon_limit.fits")
+    notes: list[str] = []
+    fwhm, psf = _star(folder, image, config, notes)
+    if "STARX" not in image.meta:
+        x, y = star_center(image)
+        notes.append(
+            f"No card gives the star's position; it is taken as {x:g},{y:g}. See --center."
+        )
+    products = {}
+    if debias:
+        if config["debias"] != "none":
+            image = remove_bias(image, method=config["debias"], fwhm=fwhm)
+        products[DEBIASED] = image
+    candidates = detect(image, fwhm=fwhm, psf=psf, sigma=config["sigma"])
+    places = zip(candidates["x"], candidates["y"], strict=True)
+    products["snr.fits"] = snr_map(image, fwhm=fwhm, exclude=list(places))
+    tables = {"candidates": candidates}
+    try:
+        tables["contrast"] = contrast_curve(
+            image, fwhm=fwhm, psf=psf, sigma=config["sigma"], raw=raw, photon_limit=limit
+        )
+    except InputError as error:
+        notes.append(f"There is no contrast curve, because {error.cause}.")
+    regions = {"reduced": (reduced, star_center(reduced))}
+    if raw is not None:
+        regions["raw"] = (raw, star_center(raw))
+    tables["profiles"] = radial_profiles(regions, max(1.0, fwhm / 2))
+
+    unit = unit_name(image.unit)
+    whole = None if raw is None else _with_unprobed(raw)
+    shown = {"raw": whole, "reduced": image, "snr": products["snr.fits"]}
+    pictures = _pictures(folder, shown, tables, unit)
+
+    names = [*products, *(f"{name}.ecsv" for name in ("candidates", "contrast", "profiles"))]
+    paths = [folder / name for name in (*names, *(f"figures/{name}.png" for name in FIGURES))]
+    store.guard(paths)
+    for path in paths:
+        if path.name in products:
+            write_product(products[path.name], path, overwrite=True)
+        elif path.suffix == ".ecsv" and path.stem in tables:
+            write_table(tables[path.stem], path, overwrite=True)
+        elif path.suffix == ".png" and path.stem in pictures:
+            with atomic_path(path) as partial:
+                partial.write_bytes(pictures[path.stem])
+        else:
+            path.unlink(missing_ok=True)
+
+    facts: Record = {"unit": unit, "fwhm": fwhm, "sigma": config["sigma"]}
+    facts["n_candidates"] = len(candidates)
+    facts["candidates"] = [
+        {name: float(row[name]) for name in row.colnames} for row in candidates[:_MOST_LISTED]
+    ]
+    if len(curve := tables.get("contrast", ())):
+        facts["limit"] = float(np.median(curve["contrast"]))  # type: ignore[call-overload]
+    for note in notes:
+        log.warning("%s", note)
+    facts["notes"] = notes + [n for table in tables.values() for n in table.meta.get("notes", ())]
+    return [path for path in paths if path.exists()], facts
+
+
+def _with_unprobed(ccd: CCDData) -> CCDData:
+    whole = ccd.copy()
+    whole.mask = ccd.flags & (dq.DEAD | dq.HOT) > 0
+    return whole

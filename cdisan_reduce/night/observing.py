@@ -1,0 +1,134 @@
+"""Reducing one observation of a night."""
+
+import logging
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData
+from astropy.table import Table
+
+from ..errors import InputError
+from ..io.products import write_product, write_table
+from ..pipeline.config import Config
+from ..pipeline.diagnostics import noise_levels, probe_figures
+from ..pipeline.job import Job, prepare
+from ..pipeline.parallel import Workers
+from ..pipeline.result import Reduction, product_paths
+from ..tags import SKIP
+from .checkpoints import Summation
+from .sorting import Group
+from .state import Record, Store
+
+log = logging.getLogger(__name__)
+
+_EXTRAS = ("raw.fits", "photon_limit.fits", "psf.fits", "noise.ecsv")
+
+
+def _job(science: Group, paths: list[Path], masters: dict[str, Any], config: Config) -> Job:
+    keywords = masters | config.keywords()
+    if science.first.sequence not in ("untagged", "split"):
+        keywords |= {"sequence": None, "start": None}
+    if "psf" in masters and science.first.peak and not config["psf_peak"]:
+        # A peak that the observer wrote into the frames may allow for a neutral-density filter.
+        keywords["psf_peak"] = science.first.peak
+    return prepare(paths, replace(config.options(), **keywords))
+
+
+def _noise_table(points: list[Record], result: Reduction, seconds: float | None) -> Table:
+    sets = np.array([point["sets"] for point in points])
+    table = Table({"sets": sets})
+    if seconds:
+        table["integration"] = table.Column(sets * seconds, unit="s")
+    for name in ("scatter", "stated", "photon_limit"):
+        table[name] = np.array([point[name] for point in points], float) * result.best.unit
+    return table
+
+
+def _write(folder: Path, job: Job, result: Reduction, noise: Table) -> list[Path]:
+    written = result.write(folder, overwrite=True)
+    raw, limit, psf = result.raw, result.photon_limit, job.calibration.psf
+    if raw.shape == result.ip1.shape:
+        raw.mask = raw.mask | result.ip1.mask
+    images = {"raw": raw}
+    if limit is not None:
+        images["photon_limit"] = CCDData(
+            np.asarray(limit), unit=raw.unit, mask=raw.mask, wcs=raw.wcs, meta=raw.meta.copy()
+        )
+    if psf is not None:
+        images["psf"] = CCDData(psf / job.calibration.psf_peak, unit="")
+    for path in (folder / name for name in _EXTRAS):
+        if path.stem in images:
+            images[path.stem].meta["CDISPROD"] = path.stem
+            write_product(images[path.stem], path, overwrite=True)
+        elif path.stem == "noise":
+            write_table(noise, path, overwrite=True)
+        else:
+            path.unlink(missing_ok=True)
+    return written + [folder / name for name in _EXTRAS if (folder / name).exists()]
+
+
+def _sum(
+    job: Job, science: Group, key: str, store: Store, workers: Workers
+) -> tuple[Reduction, list[Record]]:
+    stamps = {file.path: file.stamp for file in science.files}
+    ranges = [(0, job.recording.span)]
+    summation = Summation(job, ranges, key, stamps, store.scratch(science.label))
+    ((_, moments),) = summation.sums(workers)
+    return job.finish(moments), summation.noise()
+
+
+def reduce_observation(
+    science: Group,
+    masters: dict[str, Any],
+    key: str,
+    *,
+    config: Config,
+    store: Store,
+    workers: Workers,
+) -> tuple[list[Path], Record]:
+    """Reduce a group of science frames; `key` digests the options and the `masters`.
+
+    A file whose frames turn out to be unreadable is left out. Returns the files written, and the
+    facts for the summary.
+    """
+    folder = store.folder / science.label
+    store.guard([*product_paths(folder), *(folder / name for name in _EXTRAS)])
+    paths, unread = [file.path for file in science.files], []
+    log.info("Reducing %s: %d frames in %d file(s).", science.label, science.frames, len(paths))
+    job = _job(science, paths, masters, config)
+    while True:
+        try:
+            result, points = _sum(job, science, key, store, workers)
+            break
+        except InputError as error:
+            if error.path not in paths or len(paths) == 1:
+                raise
+            paths.remove(Path(error.path))
+            unread.append([os.fspath(error.path), f"{error.cause}; it was left out"])
+            job = _job(science, paths, masters, config)
+
+    moments, recording, exposure = result.moments, job.recording, science.first.exposure
+    seconds = exposure and exposure * sum(tag != SKIP for tag in recording.cycle)
+    levels = noise_levels(result)
+    noise = _noise_table([*points, {"sets": moments.n_sets, **levels}], result, seconds)
+    angles = recording.set_angles()
+    facts = {
+        "best": f"{result.best.meta['CDISPROD']}.fits",
+        "sets": moments.n_sets,
+        "dropped": moments.n_dropped,
+        "integration": seconds and seconds * moments.n_sets,
+        "layout": recording.layout,
+        "sequence": ",".join(recording.cycle),
+        "start": recording.start_mjd,
+        "end": recording.end_mjd,
+        "parang": None if angles is None else float(angles[1].mean()),
+        "derotated": bool(result.best.meta.get("DEROTATE")),
+        "notes": list(result.notes),
+        "unread": unread,
+        **levels,
+        **probe_figures(result),
+    }
+    return _write(folder, job, result, noise), facts

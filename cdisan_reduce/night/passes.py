@@ -1,0 +1,138 @@
+"""One pass over the files of a raw folder: whatever is not yet done, then the summary."""
+
+import errno
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from astropy.table import Table
+
+from ..errors import InputError
+from ..io.products import write_table
+from ..pipeline.config import Config
+from ..pipeline.parallel import Workers
+from ..pipeline.settings import SECTIONS
+from . import combining
+from .analysis import analyse
+from .masters import Masters
+from .observing import reduce_observation
+from .report import write_reports
+from .sorting import Observation
+from .state import Store, key_of
+from .summary import Outcome, planned, shown_path, tabulate
+from .survey import Problem, stamp_of
+
+log = logging.getLogger(__name__)
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+
+
+@contextmanager
+def _contained(outcome: Outcome) -> Iterator[None]:
+    """Keep a failure to one observation. Only a full disk stops the run."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            raise
+        known = isinstance(error, InputError | OSError)
+        outcome.error = str(error) if known else f"Unexpected {type(error).__name__}: {error}."
+        log.debug("%s failed.", outcome.label, exc_info=True)
+        log.warning("%s failed: %s", outcome.label, outcome.error)
+
+
+def _announce(outcome: Outcome) -> None:
+    facts = outcome.facts
+    words = [f"{facts['sets']} sets"]
+    if facts.get("limit"):
+        words.append(f"limit {facts['limit']:.2g} {facts['unit']}")
+    if facts.get("scatter") and facts.get("photon_limit"):
+        words.append(f"noise {facts['scatter'] / facts['photon_limit']:.1f} x the photon limit")
+    words.append(f"{facts['n_candidates']} candidate(s)")
+    for best in facts["candidates"][:1]:
+        words.append(f"the best at {best['x']:.1f},{best['y']:.1f} with S/N {best['snr']:.1f}")
+    log.info("%s: %s.", outcome.label, ", ".join(words))
+
+
+class Passes:
+    """Brings an output folder up to date, as often as it is asked to."""
+
+    def __init__(self, raw: Path, store: Store, config: Config, workers: Workers):
+        self.raw, self.store, self.config, self.workers = raw, store, config, workers
+        self._said: set[object] = set()
+
+    def _is_news(self, *what: object) -> bool:
+        known = what in self._said
+        self._said.add(what)
+        return not known
+
+    def _analyse(self, outcome: Outcome, source: str, *, debias: bool) -> None:
+        label, config = outcome.label, self.config
+        key = key_of(outcome.key, [config[name] for name in ("debias", "fwhm", "sigma")])
+        work = partial(analyse, self.store, label, source, config, debias=debias)
+        outcome.absorb(self.store.step(label, "analysis", key, work))
+        if self._is_news(key):
+            _announce(outcome)
+
+    def _observe(self, observation: Observation, outcome: Outcome, masters: Masters) -> None:
+        config, science = self.config, observation.science
+        chosen, calibration_key, notes = masters.for_observation(observation)
+        outcome.notes += notes
+        for note in outcome.notes:
+            if self._is_news(outcome.label, note):
+                log.warning("%s: %s", outcome.label, note)
+        for kind in ("dark", "flat", "psf"):
+            if kind not in chosen:
+                outcome.facts[kind] = str(config[kind]) if config[kind] else None
+        named = [stamp_of(Path(name)) for name in config.files() if Path(name) != config.source]
+        options = [config[name] for name in SECTIONS["reduce"]]
+        base = key_of(options, config.cards(), sorted(named), calibration_key)
+        work = partial(
+            reduce_observation,
+            science,
+            chosen,
+            base,
+            config=config,
+            store=self.store,
+            workers=self.workers,
+        )
+        key = key_of(base, [file.stamp for file in science.files])
+        outcome.absorb(self.store.step(outcome.label, "reduction", key, work))
+        self._analyse(outcome, outcome.facts["best"], debias=True)
+
+    def _combine(self, name: str, members: list[Outcome]) -> Outcome:
+        facts = {key: members[0].facts[key] for key in ("target", "filter")}
+        facts |= {key: sum(m.facts[key] for m in members) for key in ("files", "frames")}
+        facts["members"] = [member.label for member in members]
+        outcome = Outcome(combining.COMBINED, name, facts)
+        with _contained(outcome):
+            work = partial(combining.combine, self.store, outcome.label, members)
+            key = key_of([member.key for member in members])
+            outcome.absorb(self.store.step(outcome.label, "combination", key, work))
+            self._analyse(outcome, combining.IMAGE, debias=False)
+        return outcome
+
+    def run(self, observations: list[Observation], problems: list[Problem], *, live: bool) -> Table:
+        """Reduce what is new or changed, write the reports, and return the summary."""
+        masters = Masters(self.store, self.config.cards())
+        outcomes = [planned(observation) for observation in observations]
+        for observation, outcome in zip(observations, outcomes, strict=True):
+            with _contained(outcome):
+                self._observe(observation, outcome, masters)
+        unread = [Problem(Path(p), why) for o in outcomes for p, why in o.facts.get("unread", ())]
+        problems = list(dict.fromkeys([*problems, *masters.problems, *unread]))
+        for problem in filter(self._is_news, problems):
+            log.warning("%s: %s.", shown_path(problem.path, self.raw), problem.cause)
+        if self.config["combine"]:
+            groups = combining.combinable(outcomes)
+            outcomes += [self._combine(name, members) for name, members in groups.items()]
+
+        summary = tabulate(outcomes, problems, self.raw, done=True)
+        self.store.guard([path := self.store.folder / "summary.ecsv"])
+        write_table(summary, path, overwrite=True)
+        for report in write_reports(self.store, outcomes, problems, self.raw, live=live):
+            if self._is_news(report):
+                log.info("The report is %s.", report)
+        return summary

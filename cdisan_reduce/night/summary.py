@@ -1,0 +1,134 @@
+"""The plan and the summary of a night, as tables."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import MaskedColumn, Table
+
+from ..io.metadata import iso_time
+from .sorting import Observation
+from .state import Record
+from .survey import Problem
+
+REDUCED, FAILED, BAD_FILE, PLANNED = "reduced", "failed", "bad file", "planned"
+
+_Columns = dict[str, tuple[type, str | None, str]]
+
+_PLAN: _Columns = {
+    "night": (str, None, "UTC date on which the night's science began"),
+    "name": (str, None, "the observation's folder, or a bad file's path in the raw folder"),
+    "status": (str, None, "planned, reduced, failed or bad file"),
+    "target": (str, None, "from the header"),
+    "filter": (str, None, "from the header"),
+    "exposure": (float, "s", "of one frame"),
+    "shape": (str, None, "of a frame, x by y"),
+    "sequence": (str, None, "the tags of one cycle, or the layout"),
+    "files": (int, None, "of science frames"),
+    "frames": (int, None, "in those files"),
+    "dark": (str, None, "master dark"),
+    "flat": (str, None, "master flat"),
+    "psf": (str, None, "master PSF"),
+}
+_RESULTS: _Columns = {
+    "began": (str, None, "time of the first frame"),
+    "sets": (int, None, "used"),
+    "dropped": (int, None, "frames, not counting skip frames"),
+    "integration": (float, "s", "in the sets used"),
+    "unit": (str, None, "of the columns from speckle to best_contrast"),
+    "speckle": (float, None, "median raw level in the probed region"),
+    "probe1": (float, None, "median intensity of the first probe"),
+    "probe2": (float, None, "median intensity of the second probe"),
+    "scatter": (float, None, "across the reduced image, before debiasing"),
+    "stated": (float, None, "median error of a pixel"),
+    "photon_limit": (float, None, "median error of a pixel under photon noise alone"),
+    "limit": (float, None, "median of the contrast curve"),
+    "best_contrast": (float, None, "of the best candidate"),
+    "best_x": (float, "pix", "0-based"),
+    "best_y": (float, "pix", "0-based"),
+    "best_snr": (float, None, "of the best candidate"),
+    "n_candidates": (int, None, "above the chosen significance"),
+    "probe_angle": (float, "deg", "between the probes"),
+    "fwhm": (float, "pix", "of the PSF"),
+}
+_NOTES: _Columns = {"notes": (str, None, "the cause of a failure, then warnings")}
+
+
+@dataclass
+class Outcome:
+    """What became of one observation, or of a combination of several."""
+
+    night: str
+    name: str
+    facts: Record
+    notes: list[str] = field(default_factory=list)
+    error: str | None = None
+    key: str = ""
+
+    @property
+    def label(self) -> str:
+        """Its folder, within the output folder."""
+        return f"{self.night}/{self.name}"
+
+    def absorb(self, record: Record) -> None:
+        """Take in the facts and notes of a finished step."""
+        self.notes = list(dict.fromkeys([*self.notes, *record.get("notes", ())]))
+        self.facts |= {name: item for name, item in record.items() if name != "files"}
+        self.key = record["key"]
+
+
+def planned(observation: Observation) -> Outcome:
+    """Describe an observation from its headers."""
+    science, file = observation.science, observation.science.first
+    facts: Record = {
+        "target": file.target,
+        "filter": file.filter,
+        "camera": file.camera,
+        "exposure": file.exposure,
+        "shape": f"{file.shape[1]}x{file.shape[0]}",
+        "sequence": file.sequence,
+        "files": len(science.files),
+        "frames": science.frames,
+        "start": science.start,
+    }
+    for kind in ("dark", "flat", "psf"):
+        if group := getattr(observation, kind):
+            facts[kind] = f"{group.label}.fits"
+    return Outcome(science.night, science.name, facts, list(observation.notes))
+
+
+def shown_path(path: Path, raw: Path) -> str:
+    """Name a file within the raw folder."""
+    return (path.relative_to(raw) if path.is_relative_to(raw) else path).as_posix()
+
+
+def _row(outcome: Outcome, done: bool) -> dict[str, Any]:
+    row = outcome.facts | {"night": outcome.night, "name": outcome.name}
+    row["status"] = FAILED if outcome.error else REDUCED if done else PLANNED
+    row["notes"] = " ".join(filter(None, [outcome.error, *outcome.notes]))
+    row["began"] = row.get("start") and iso_time(row["start"])[:19]
+    for best in row.get("candidates", [])[:1]:
+        row |= {f"best_{name}": best[name] for name in ("x", "y", "contrast", "snr")}
+    return row
+
+
+def tabulate(outcomes: list[Outcome], problems: list[Problem], raw: Path, *, done: bool) -> Table:
+    """Return a row for each observation and each bad file; if `done`, with the results."""
+    rows = [_row(outcome, done) for outcome in outcomes]
+    rows += [
+        {"name": shown_path(problem.path, raw), "status": BAD_FILE, "notes": problem.cause}
+        for problem in problems
+    ]
+    table = Table()
+    for name, (kind, unit, description) in (_PLAN | (_RESULTS if done else {}) | _NOTES).items():
+        values = [row.get(name) for row in rows]
+        if kind is str:
+            values = [item and " ".join(item.splitlines()) for item in values]
+        table[name] = MaskedColumn(
+            np.array([kind() if item is None else item for item in values], kind),
+            mask=[item is None and kind is not str for item in values],
+            unit=unit,
+            description=description,
+        )
+    return table

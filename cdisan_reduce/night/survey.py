@@ -1,0 +1,213 @@
+"""What each file of a raw folder is, from its headers."""
+
+import logging
+import os
+import re
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+from ..io.cards import Cards, exposure_time, number, start_mjd, value
+from ..io.fastfits.hdus import Hdu, scan_file
+from ..io.fastfits.image import image_of
+from ..io.finding import find_files, is_fits_name
+from ..io.timing import timing_path
+from ..progress import progress
+from ..tags import parse_cycle
+from .state import STATE_FOLDER
+
+log = logging.getLogger(__name__)
+
+Stamp = tuple[Any, ...]
+
+_KIND_WORDS = {
+    "psf": r"psfs?|flux|unocculted|unsat(urated)?",
+    "dark": r"(master)?(darks?|bias|zero)",
+    "flat": r"(master|dome|sky|lamp)?flat(s|field)?",
+    "science": r"sci(ence)?|obj(ect)?|light|target",
+}
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class RawFile:
+    """One file of frames. `stamp` changes when it or its timing file does."""
+
+    path: Path
+    stamp: Stamp
+    kind: str
+    target: str
+    filter: str
+    camera: str
+    exposure: float | None
+    gain: float | None
+    shape: tuple[int, int]
+    sequence: str
+    mjd: float | None
+    frames: int
+    missing_frames: int
+    peak: float | None
+    by_name: bool  # whether only its name told its kind
+
+
+class Problem(NamedTuple):
+    """A file that could not be used, or not all of it."""
+
+    path: Path
+    cause: str
+
+
+def _kind_in(text: str) -> str | None:
+    words = re.findall(r"[a-z]+", re.sub(r"dark\W?_?(hole|zone)", "", text.lower()))
+    for kind, pattern in _KIND_WORDS.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return kind
+    return None
+
+
+def _kind(header: Mapping[str, Any], cards: Cards, tagged: bool, name: str) -> tuple[str, bool]:
+    """Return a file's kind, and whether only its `name` told."""
+    stated, target = (str(value(header, n) or "").lower() for n in (cards.kind, cards.target))
+    for word in (stated, target):
+        if word in cards.kinds:
+            return cards.kinds[word], False
+    kind, named = _kind_in(stated), _kind_in(target)
+    # Observers often leave the type alone, and write DARK or "HD 1 PSF" as the object.
+    plain = named == "psf" or len(re.findall(r"[a-z]+", target)) == 1
+    if named and plain and kind in (None, "science"):
+        return named, False
+    if kind or tagged:
+        return kind or "science", False
+    if stated:
+        return f"type {stated!r}", False
+    for part in reversed(Path(name).parts):
+        if kind := _kind_in(part):
+            return kind, kind != "science"
+    return "science", False
+
+
+def _sequence(header: Mapping[str, Any], hdus: list[Hdu], cards: Cards) -> str:
+    """Describe how the frames are tagged, so that files of one recording agree."""
+    if any(hdu.name == "FRAMES" for hdu in hdus):
+        return "table"
+    if (listed := value(header, cards.sequence)) is not None:
+        try:
+            return ",".join(parse_cycle(str(listed)))
+        except InputError:
+            return "".join(str(listed).lower().split())
+    return "untagged" if value(header, cards.state) is None else "split"
+
+
+def _logged_mjd(path: Path) -> float | None:
+    """Return the time in the first row of a logger's timing file."""
+    if (timing := timing_path(path)) is None:
+        return None
+    with suppress(OSError, ValueError, IndexError), open(timing, "rb") as file:
+        rows = (line.split() for line in file.read(8192).splitlines())
+        seconds = float(next((row for row in rows if row and row[0].isdigit()), [])[3])
+        return 40587 + seconds / 86400 if 1e8 < seconds < 1e10 else None
+    return None
+
+
+def stamp_of(path: Path) -> Stamp:
+    """Return the name, size and time of change of a file, and of its timing file."""
+    stamp: Stamp = (os.fspath(path),)
+    for each in filter(None, (path, timing_path(path))):
+        with suppress(OSError):
+            status = each.stat()
+            stamp += (status.st_size, status.st_mtime_ns)
+    return stamp
+
+
+def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> RawFile | None:
+    """Read a file's headers; return None for one of our own products."""
+    hdus = scan_file(path)
+    if "CDISPROD" in hdus[0].header:
+        return None
+    images = [(hdu, image) for hdu in hdus if (image := image_of(hdu))]
+    if not images:
+        raise InputError("the file holds no image", "Move it out of the raw folder", path)
+    hdu, image = images[0]
+    if not any(each.n for _, each in images):
+        raise InputError("the file ends before its first frame", "Copy it again", path)
+    header = ChainMap(hdu.header, hdus[0].header)  # type: ignore[arg-type]
+    sequence = _sequence(header, hdus, cards)
+    kind, by_name = _kind(header, cards, sequence != "untagged", str(path.relative_to(raw)))
+    exposure, gain = exposure_time(header, cards), number(header, "GAIN")
+    return RawFile(
+        path=path,
+        stamp=stamp,
+        kind=kind,
+        target=str(value(header, cards.target) or ""),
+        filter=str(value(header, cards.filter) or ""),
+        camera=str(value(header, cards.camera) or ""),
+        exposure=exposure,
+        gain=gain if gain and gain > 0 else None,
+        shape=image.shape,
+        sequence=sequence,
+        mjd=start_mjd(header, cards) or _logged_mjd(path),
+        frames=sum(each.n for _, each in images),
+        missing_frames=sum(each.claimed - each.n for _, each in images),
+        peak=max(number(header, cards.psf_peak) or 0, 0) or None,
+        by_name=by_name,
+    )
+
+
+class Survey:
+    """Looks through a raw folder and its subfolders, and rereads only what has changed."""
+
+    def __init__(self, raw: Path, cards: Cards, exclude: Iterable[str] = ()):
+        if not raw.is_dir():
+            cause = "this is not a folder" if raw.exists() else "there is no such folder"
+            raise InputError(cause, "Name the folder that holds the night's files", raw)
+        self.raw, self.cards = raw, cards
+        self._excluded = {Path(name).resolve() for name in exclude}
+        self._known: dict[Stamp, RawFile | Problem | None] = {}
+        self._closed: list[Problem] = []
+
+    def _walk(self) -> Iterator[Path]:
+        def refused(error: OSError) -> None:
+            self._closed.append(Problem(Path(error.filename), f"cannot be read: {error.strerror}"))
+
+        self._closed, seen = [], set()
+        for folder, below, names in os.walk(self.raw, onerror=refused, followlinks=True):
+            place = os.path.realpath(folder)
+            if place in seen or (seen and STATE_FOLDER in below):  # A loop, or an output folder.
+                below.clear()
+                continue
+            seen.add(place)
+            below[:] = sorted(name for name in below if not name.startswith("."))
+            for path in (Path(folder, name) for name in names if is_fits_name(name)):
+                if path.exists():
+                    yield path
+                elif path.is_symlink():
+                    self._closed.append(Problem(path, "the link leads nowhere"))
+
+    def stamps(self) -> list[Stamp]:
+        """List the FITS files now there, each once, without opening any."""
+        paths = [path for path in self._walk() if path not in self._excluded]
+        return [stamp_of(path) for path in find_files(paths)[0]] if paths else []
+
+    def read(self, stamps: list[Stamp]) -> tuple[list[RawFile], list[Problem]]:
+        """Describe the files; one that is cut short is in both lists."""
+        known = {stamp: self._known[stamp] for stamp in stamps if stamp in self._known}
+        with progress("Reading headers", len(stamps) - len(known)) as advance:
+            for stamp in (stamp for stamp in stamps if stamp not in known):
+                path = Path(stamp[0])
+                try:
+                    known[stamp] = _examine(path, stamp, self.raw, self.cards)
+                except InputError as error:
+                    known[stamp] = Problem(path, f"{error.cause}; it was left out")
+                advance(1)
+        self._known = known
+        found = [known[stamp] for stamp in stamps]
+        files = [item for item in found if isinstance(item, RawFile)]
+        short = [
+            Problem(file.path, f"the file is cut short; {file.missing_frames} frames are missing")
+            for file in files
+            if file.missing_frames
+        ]
+        return files, [*self._closed, *(i for i in found if isinstance(i, Problem)), *short]
