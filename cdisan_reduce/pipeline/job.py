@@ -1,12 +1,19 @@
 """A recording with its calibrations, ready to be summed whole or in parts."""
 
+import copy
 import hashlib
 import logging
-from collections.abc import Callable
+import os
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any, TypeVar
 
+import numpy as np
+
+from ..errors import InputError
 from ..io.calibration import LoadedCalibration
 from ..io.metadata import set_times
 from ..io.recording import Recording, open_recording
@@ -14,14 +21,21 @@ from ..progress import progress
 from ..reduction.accumulator import Accumulator, Setup
 from ..reduction.blocks import block_length
 from ..reduction.moments import Moments
+from ..reduction.screening.phase import PhaseError
+from ..reduction.screening.screen import SETS_PER_STOP, STOPS, stops_among
 from ..sets import SetBatch
+from ..tags import SKIP
 from .options import Options
 from .preparation import set_up
 from .result import Reduction, solve
+from .slips import Slip, describe, find_slips, unskipped
 
 log = logging.getLogger(__name__)
 
 _NAMED_INPUTS = 6
+_MANY_GZIP_FILES = 40  # with fewer, seeking would add much to the time of the pass
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,6 +46,8 @@ class Job:
     options: Options
     calibration: LoadedCalibration
     setup: Setup
+    inputs: Any = field(repr=False)
+    slips: tuple[Slip, ...] = ()
 
     def parts(self, target_bytes: float) -> list[tuple[int, int]]:
         """Cut the set numbers into ranges of whole blocks, each of about `target_bytes`."""
@@ -43,7 +59,7 @@ class Job:
 
     def part(self, first: int, stop: int) -> "Job":
         """Return a job that knows only the files of sets ``first <= n < stop``, for a worker."""
-        return replace(self, recording=self.recording.part(first, stop))
+        return replace(self, recording=self.recording.part(first, stop), inputs=None)
 
     def accumulate(
         self,
@@ -82,14 +98,49 @@ class Job:
                 accumulator.add(transform(batch) if transform else batch)
                 if advance:
                     advance(len(batch))
-        return accumulator.close()
+        moments = accumulator.close()
+        faults = (
+            fault._replace(place=describe(recording.locate(fault.first)))
+            for fault in moments.ledger.faults
+        )
+        return replace(moments, ledger=replace(moments.ledger, faults=tuple(faults)))
+
+    def mended(self) -> "Job":
+        """Search the frames for slips, after a `PhaseError`, and return a job that follows them.
+
+        Its sets are numbered anew, so work that this job has done must be done again.
+        """
+        recording, screening = self.recording, self.setup.screening
+        assert screening is not None
+        log.info("The frames are out of step with their tags; searching for the true phase.")
+        counted = recording.layout in ("interleaved", "untagged")
+        cycle = tuple(tag for tag in recording.cycle if counted or tag != SKIP)
+        surveyed = _with_skip_frames(recording) if counted else recording
+        with closing(surveyed.batches(max_sets=block_length(recording.shape))) as batches:
+            slips = find_slips(batches, cycle, screening, surveyed.locate)
+        if slips and not counted:
+            raise InputError(
+                f"from frame {slips[0].frame} of the recording on, the frames' own tags are wrong: "
+                f"the faint, unprobed frames show that the set there begins with "
+                f"{cycle[slips[0].place]}, not {cycle[0]}",
+                "Mend the tags, or turn this test off with --no-screening",
+                recording.paths[0],
+            )
+        for slip in slips:
+            log.warning("%s", slip.note)
+        if slips:
+            recording = _open(self.inputs, self.options, slips)
+        unsure = tuple(_sets_near(recording, slip) for slip in slips if slip.margin)
+        screening = replace(screening, unsure=unsure).referred_to(_stops(recording))
+        setup = replace(self.setup, screening=screening, key=f"{self.setup.key}-mended")
+        return replace(self, recording=recording, setup=setup, slips=tuple(slips))
 
     def finish(self, moments: Moments, *, quiet: bool = False) -> Reduction:
         """Give summed moments this job's header and notes, and work out the images."""
         ledger = replace(
             moments.ledger,
             incomplete={self.setup.key: self.recording.n_dropped},
-            notes=(*self.recording.notes, *self.calibration.notes),
+            notes=(*self.recording.notes, *self.calibration.notes, *(s.note for s in self.slips)),
         )
         return solve(replace(moments, ledger=ledger, header=self.setup.header), quiet=quiet)
 
@@ -109,11 +160,52 @@ def _input_names(recording: Recording) -> str:
     return ", ".join(names)
 
 
+def _open(inputs: Any, options: Options, slips: Iterable[Slip] = ()) -> Recording:
+    return open_recording(
+        inputs,
+        sequence=options.sequence,
+        start=options.start,
+        cards=options.card_names,
+        slips=[(slip.frame, slip.place) for slip in slips],
+        exclude=options.files,
+    )
+
+
+def _with_skip_frames(recording: Recording) -> Recording:
+    plan = copy.copy(recording.plan)
+    plan.cycle, plan.needed = unskipped(plan.cycle), np.ones_like(plan.needed)
+    return replace(recording, plan=plan)
+
+
+def _stops(recording: Recording) -> Iterator[SetBatch]:
+    """Yield a few sets at each of several moments."""
+    if recording.cubes[0].image.gzipped and len(recording.paths) < _MANY_GZIP_FILES:
+        with closing(recording.batches(max_sets=SETS_PER_STOP)) as batches:
+            yield from islice(batches, STOPS)
+        return
+    for stop in stops_among(recording.span):
+        with closing(recording.batches(stop.start, max_sets=SETS_PER_STOP)) as batches:
+            yield from islice(batches, 1)
+
+
+def _sets_near(recording: Recording, slip: Slip) -> range:
+    """Return the numbers of the sets that have a frame within the slip's margin."""
+
+    def first_frame(number: int) -> int:
+        complete = next(recording.plan.grids(number, recording.span, 1)).number[0]
+        return recording.locate(int(complete))[2]
+
+    numbers, length = range(recording.span), len(recording.cycle)
+    return range(
+        bisect_right(numbers, slip.frame - slip.margin - length, key=first_frame),
+        bisect_left(numbers, slip.frame + slip.margin, key=first_frame),
+    )
+
+
 def prepare(inputs: Any, options: Options) -> Job:
     """Read the headers and the calibrations of a recording."""
-    recording = open_recording(
-        inputs, sequence=options.sequence, start=options.start, cards=options.card_names
-    )
+    inputs = inputs if isinstance(inputs, str | os.PathLike) else list(inputs)
+    recording = _open(inputs, options)
     setup, calibration = set_up(
         recording.header,
         recording.shape,
@@ -124,4 +216,17 @@ def prepare(inputs: Any, options: Options) -> Job:
         layout=recording.layout,
     )
     set_times(setup.header, recording.start_mjd, recording.end_mjd)
-    return Job(recording=recording, options=options, calibration=calibration, setup=setup)
+    if setup.screening:
+        setup = replace(setup, screening=setup.screening.referred_to(_stops(recording)))
+    return Job(
+        recording=recording, options=options, calibration=calibration, setup=setup, inputs=inputs
+    )
+
+
+def in_step(job: Job, work: Callable[[Job], Result]) -> Result:
+    """Return ``work(job)``; or, if the frames prove out of step, ``work`` of the mended job."""
+    try:
+        return work(job)
+    except PhaseError:
+        pass
+    return work(job.mended())

@@ -1,5 +1,6 @@
 """The options of a reduction, shared by the library, the command line and the configuration."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +38,13 @@ class Options:
             given = getattr(self, name)
             if given is not None and not positive(getattr(given, "value", given)):
                 raise InputError(f"{name} is {given}", "Give one positive number")
+
+    @property
+    def files(self) -> list[str | os.PathLike[str]]:
+        """The files that the options name. They are not science frames, and never overwritten."""
+        values = (v if isinstance(v, list | tuple) else [v] for v in vars(self).values())
+        named = (item for value in values for item in value if isinstance(item, str | os.PathLike))
+        return [path for path in named if os.path.isfile(path)]
 
     @property
     def card_names(self) -> Cards:

@@ -17,6 +17,7 @@ from ..io.metadata import product_header
 from ..io.products import read_array
 from ..io.wcs import celestial_wcs, wcs_cards
 from ..reduction.accumulator import Setup
+from ..reduction.screening.screen import Screening
 from .options import Options
 
 log = logging.getLogger(__name__)
@@ -149,6 +150,7 @@ def set_up(
         flags=calibration.dq,
         saturation=saturation,
         corrected=options.corrected,
+        screening=Screening(saturation, calibration.dq == 0) if options.screening else None,
         key=key,
         unit=unit if peak is None else u.dimensionless_unscaled,
         header=cards,

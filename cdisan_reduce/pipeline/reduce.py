@@ -5,10 +5,9 @@ import os
 from typing import Any
 
 from ..io.output import check_outputs
-from ..tags import PAPER_CYCLE
-from .job import prepare
+from .cube import reduce_cube
+from .job import Job, in_step, prepare
 from .options import Options
-from .reducer import Reducer
 from .result import Reduction, product_paths
 
 log = logging.getLogger(__name__)
@@ -19,13 +18,12 @@ def _is_frames(inputs: Any) -> bool:
     return len(getattr(first, "shape", ())) > 1
 
 
-def _files_in(options: dict[str, Any]) -> list[Any]:
-    """Return the values of options, with lists spread out, for `check_outputs`."""
-    return [
-        item
-        for value in options.values()
-        for item in (value if isinstance(value, list) else [value])
-    ]
+def _reduce_files(job: Job, workers: int, scheduler: str | None) -> Reduction:
+    if workers == 1 and scheduler is None:
+        return job.finish(job.accumulate())
+    from .parallel import accumulate
+
+    return job.finish(accumulate(job, workers=workers, scheduler=scheduler))
 
 
 def reduce(
@@ -100,23 +98,14 @@ def reduce(
         If the input cannot be used. The message gives the file, the cause and the remedy.
     """
     paths = [] if output is None else product_paths(output)
-    check_outputs(paths, inputs=_files_in(options), overwrite=overwrite)
+    chosen = Options(**options)
+    check_outputs(paths, inputs=chosen.files, overwrite=overwrite)
     if _is_frames(inputs):
-        sequence, start = options.pop("sequence", None), options.pop("start", None)
-        reducer = Reducer(
-            PAPER_CYCLE if sequence is None else sequence, start=start or 0, **options
-        )
-        reducer.add(inputs)
-        result = reducer.result()
+        result = reduce_cube(inputs, chosen)
     else:
-        job = prepare(inputs, Options(**options))
+        job = prepare(inputs, chosen)
         check_outputs(paths, inputs=job.recording.paths, overwrite=overwrite)
-        if workers == 1 and scheduler is None:
-            result = job.finish(job.accumulate())
-        else:
-            from .parallel import accumulate
-
-            result = job.finish(accumulate(job, workers=workers, scheduler=scheduler))
+        result = in_step(job, lambda job: _reduce_files(job, workers, scheduler))
     log.info("Used %d sets; dropped %d frames.", result.moments.n_sets, result.moments.n_dropped)
     if output is not None:
         written = result.write(output, overwrite=overwrite)

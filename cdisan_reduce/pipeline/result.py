@@ -158,7 +158,7 @@ def _product(moments: Moments, kind: str, estimate: Estimate, notes: list[str]) 
 
 
 def _remarks(moments: Moments, probed: np.ndarray) -> list[str]:
-    notes = []
+    notes = moments.ledger.fault_notes()
     if not moments.has_halves:
         notes.append(
             "The recording has no halves, so there is no I_p2: it needs their differences to "
@@ -166,8 +166,8 @@ def _remarks(moments: Moments, probed: np.ndarray) -> list[str]:
         )
     if moments.n_sets < ENOUGH_SETS:
         notes.append(
-            f"The recording is short ({moments.n_sets} sets). Below {ENOUGH_SETS} sets the variance "
-            "is only approximate."
+            f"The recording is short ({moments.n_sets} sets). Below {ENOUGH_SETS} sets the "
+            "variance is only approximate."
         )
     if not probed.any():
         notes.append(
@@ -180,7 +180,9 @@ def _remarks(moments: Moments, probed: np.ndarray) -> list[str]:
 def solve(moments: Moments, *, remarks: Iterable[str] = (), quiet: bool = False) -> Reduction:
     """Work out the images. New notes, `remarks` among them, are logged unless `quiet`."""
     if not moments.n_sets:
-        raise InputError("there is no complete, usable set", "Give more frames")
+        why = moments.ledger.fault_notes()
+        remedy = "Give more frames" + " or, to keep faulty sets, turn screening off" * bool(why)
+        raise InputError(" ".join(["there is no complete set to use.", *why]), remedy)
     probed = probed_pixels(moments)
     remarks = [*remarks, *_remarks(moments, probed)]
     estimates = {"ip1": paper_estimate(moments, probed, subtract_noise=False)}

@@ -1,10 +1,7 @@
 """Feeding batches to the kernel, on several threads, and handing over the sums."""
 
 import copy
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 from astropy.io import fits
@@ -18,8 +15,10 @@ from .decoding import LANES, encoding_of, exact_in_single, frames_of
 from .kernel import TILE, Schedule, Totals, Workspace, aligned_zeros, kernel, workspace
 from .ledger import Ledger, Run
 from .moments import Moments
+from .screening.screen import Screen, Screening
 from .sums import table
-from .windows import Grid, Windows
+from .threads import available_cores, in_threads
+from .windows import Grid, Windows, most_windows
 
 _BATCH_BYTES = 84_000_000
 _PIXEL_SETS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
@@ -43,6 +42,8 @@ class Setup:
         The raw level from which a pixel is saturated.
     corrected : bool
         Whether to collect the corrected estimator's sums.
+    screening : Screening or None
+        How to look for faults, if at all.
     key : str
         Names the recording, so that `Moments` can tell its parts from those of another.
     unit, header, theta, gain
@@ -56,22 +57,12 @@ class Setup:
     flags: NDArray[np.uint32]
     saturation: float | None
     corrected: bool
+    screening: Screening | None
     key: str
     unit: UnitBase
     header: fits.Header
     theta: NDArray[np.float64] | None
     gain: float | None
-
-
-def available_cores() -> int:
-    """Count the cores that this process may use, which a batch system may have limited."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """Return helper threads. They do not survive a fork, hence one pool for each `process`."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="cdisan")
 
 
 class Accumulator:
@@ -97,6 +88,7 @@ class Accumulator:
         self._first = self._next = first
         self._used = self._hits = 0
         self._timed = True
+        self._screen = setup.screening and Screen(setup.screening, setup.key, self._threads)
 
         # An odd number of vectors in a row keeps the rows from sharing cache sets.
         stride = (-(-self._pixels // LANES) | 1) * LANES
@@ -124,7 +116,8 @@ class Accumulator:
         if stop <= self._grid.peaks[-1]:
             return
         old = self._windows()
-        self._grid = Grid.covering(self._first, stop, self._pixels, self._grid.spacing)
+        grid = Grid.covering(self._first, stop, self._pixels, self._grid.spacing)
+        self._grid = replace(grid, count=most_windows(self._pixels))  # with room to grow
         self._gram = np.zeros((self._grid.count,) * 2)
         wider = self._empty_windows(self._grid, self._totals.sums.shape[1])
         self._totals = self._totals._replace(windows=wider)
@@ -153,8 +146,13 @@ class Accumulator:
     def _add_blocks(self, batch: SetBatch) -> None:
         order = self._next + np.arange(len(batch))
         self._next += len(batch)
-        self._timed &= batch.timed and batch.cycle == self.setup.cycle
         self._reach(self._next)
+        if self._screen:
+            good = self._screen.good_sets(batch, self._blocks.length)
+            batch, order = batch.select(good), order[good]
+        if not len(batch):
+            return
+        self._timed &= batch.timed and batch.cycle == self.setup.cycle
         if not self._used:
             self._set_origin(batch)
         self._used += len(batch)
@@ -163,7 +161,7 @@ class Accumulator:
         window, along = np.divmod(order, self._grid.spacing)
         schedule = Schedule(
             block=np.append(starts, len(batch)),
-            floor=np.full(len(starts), np.inf),
+            floor=self._screen.floor if self._screen else np.inf,
             window=window - self._grid.first,
             weight=along / self._grid.spacing,
         )
@@ -186,18 +184,14 @@ class Accumulator:
             space = self._spaces[k, wide]
             return add(frames, encoding, schedule, self._totals, space, edges[k], edges[k + 1])
 
-        others = [_pool(os.getpid(), self._threads).submit(run, k) for k in range(1, threads)]
-        try:
-            self._hits += run(0)
-        finally:  # The batch's memory may be unmapped as soon as this returns.
-            self._hits += sum(other.result() for other in others)
+        self._hits += sum(in_threads(run, threads))
 
     def snapshot(self) -> Moments:
         """Return the moments so far. More sets can be added afterwards."""
         twin = copy.copy(self)
         twin._totals = Totals(*(array.copy() for array in self._totals))
         twin._gram = self._gram.copy()
-        twin._blocks = copy.copy(self._blocks)
+        twin._blocks, twin._screen = copy.copy(self._blocks), copy.copy(self._screen)
         return twin.close()
 
     def close(self) -> Moments:
@@ -205,7 +199,8 @@ class Accumulator:
         for blocks in self._blocks.flush():
             self._add_blocks(blocks)
         setup, pixels, names = self.setup, self._pixels, self._table
-        sums, windows = self._totals.sums[:, :pixels], self._totals.windows[:, :, :pixels]
+        filled = self._windows().trimmed(self._next)
+        sums, windows = self._totals.sums[:, :pixels], filled.sums[:, :, :pixels]
         scale = np.ravel(setup.scale)
         for index, name in enumerate(names.names):
             factor = scale ** names.degree[name]
@@ -215,12 +210,15 @@ class Accumulator:
         origin = self._totals.origin[:pixels] * scale
         return Moments(
             sums=dict(zip(names.names, (row.reshape(setup.shape) for row in sums), strict=True)),
-            windows=replace(self._windows(), sums=windows, origin=origin),
+            windows=replace(filled, sums=windows, origin=origin),
             flags=self._totals.flags[:pixels].reshape(setup.shape) | setup.flags,
             cycle=setup.cycle,
             timed=self._timed,
             ledger=Ledger(
-                runs=(Run(setup.key, self._first, self._next),), sets=self._used, hits=self._hits
+                runs=(Run(setup.key, self._first, self._next),),
+                sets=self._used,
+                hits=self._hits,
+                faults=self._screen.faults if self._screen else (),
             ),
             unit=setup.unit,
             header=setup.header,

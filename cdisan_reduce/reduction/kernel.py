@@ -38,8 +38,8 @@ class Schedule(NamedTuple):
     ----------
     block : ndarray
         Index of the first set of each block, and the number of sets last.
-    floor : ndarray
-        For each block, the smallest step that can count as a cosmic ray.
+    floor : float
+        The smallest step that can count as a cosmic ray.
     window : ndarray
         For each set, the earlier of the two time windows that cover it.
     weight : ndarray
@@ -47,7 +47,7 @@ class Schedule(NamedTuple):
     """
 
     block: NDArray[np.int64]
-    floor: NDArray[np.float64]
+    floor: float
     window: NDArray[np.int64]
     weight: NDArray[np.float64]
 
@@ -229,7 +229,7 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
         hits = 0
         for left in range(begin, end, tile):
             width, offset = min(tile, end - left), left * encoding.size
-            for b in range(len(floor)):
+            for b in range(len(block) - 1):
                 first, sets = block[b], block[b + 1] - block[b]
                 for i in range(sets):
                     for j in range(places):
@@ -253,12 +253,12 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
 
                 for v in range((width + LANES - 1) // LANES):
                     pixel = left + v * LANES
-                    clear = all_clear(slots, scratch, v * step, sets, floor[b])
+                    clear = all_clear(slots, scratch, v * step, sets, floor)
                     if not clear:
                         values = scratch[v, : sets * slots].reshape(sets, slots, LANES)
                         for lane in range(min(LANES, end - pixel)):
                             bits, found = clean_pixel(
-                                values[:, :, lane], valid[:, lane], floor[b], work
+                                values[:, :, lane], valid[:, lane], floor, work
                             )
                             flags[pixel + lane] |= bits
                             hits += found

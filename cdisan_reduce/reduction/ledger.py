@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from ..errors import InputError
 
+_FAULTS_NAMED = 4
+
 
 class Run(NamedTuple):
     """Sets ``first <= n < stop`` of the recording `key`; set n lies at ``n + shift`` in time."""
@@ -25,6 +27,7 @@ class Fault(NamedTuple):
     cause: str
     sets: int
     frames: int
+    place: str = ""  # where the first of them is, in words
 
 
 def _joined_runs(runs: Iterable[Run]) -> tuple[Run, ...]:
@@ -88,6 +91,21 @@ class Ledger:
     def dropped(self) -> int:
         """Frames left out, not counting skip frames."""
         return sum(self.incomplete.values()) + sum(fault.frames for fault in self.faults)
+
+    def fault_notes(self) -> list[str]:
+        """Say which sets were left out, and why."""
+        notes = []
+        for cause in dict.fromkeys(fault.cause for fault in self.faults):
+            faults = [fault for fault in self.faults if fault.cause == cause]
+            places = [
+                f"{fault.first} to {fault.stop - 1}{fault.place and f' (from {fault.place})'}"
+                for fault in faults[:_FAULTS_NAMED]
+            ]
+            if more := faults[_FAULTS_NAMED:]:
+                places.append(f"and {len(more)} more stretches")
+            count = sum(fault.sets for fault in faults)
+            notes.append(f"Left out {count} set(s) because {cause}: sets {', '.join(places)}.")
+        return notes
 
     @property
     def extent(self) -> tuple[int, int]:

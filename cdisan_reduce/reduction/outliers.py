@@ -19,9 +19,9 @@ from .decoding import LANES
 from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, loop
 
 # Ratios of squares that a hit must exceed.
-_OVER_OWN_SET = 9.0  # the set's other four differences, summed
+_OVER_OWN_SET = 9.0  # the four smaller differences, summed, of the set and its neighbours
 _OVER_BLOCK = 46.0  # the block's median sum of five: 14 sigma of Gaussian noise
-_OVER_NEIGHBOURS = 25.0  # without halves: the sets before and after
+_OVER_NEIGHBOURS = 60.0  # without halves: the sets before and after
 _OVER_BLOCK_UNHALVED = 600.0  # without halves: the block's median, whose tail is long
 _MOST_HITS = 5  # in one pixel and block
 _FEWEST_UNHALVED = 8
@@ -97,6 +97,11 @@ def _median(values: NDArray, valid: NDArray, work: NDArray) -> float:
 
 
 @register_jitable
+def _neighbours(index: int, count: int) -> tuple[int, int]:
+    return abs(index - 1), index + 1 if index + 1 < count else index - 1
+
+
+@register_jitable
 def _drop_hits_halved(
     frames: NDArray, valid: NDArray, good: int, floor: float, work: NDArray
 ) -> None:
@@ -110,8 +115,11 @@ def _drop_hits_halved(
     few = 1 + 50 / (good - 1) ** 2  # the median of few sets is itself uncertain
     limit = max(floor * floor, _OVER_BLOCK * few * _median(total, valid, work[2]))
     for i in range(len(frames)):
-        if top[i] > limit and top[i] > _OVER_OWN_SET * (total[i] - top[i]):
-            valid[i] = 0
+        if top[i] > limit:
+            before, after = _neighbours(i, len(frames))
+            around = max(total[i] - top[i], total[before] - top[before], total[after] - top[after])
+            if top[i] > _OVER_OWN_SET * around:
+                valid[i] = 0
 
 
 @register_jitable
@@ -126,8 +134,8 @@ def _drop_hits_unhalved(frames: NDArray, valid: NDArray, floor: float, work: NDA
             score[i] = (score[i] if k == 3 else 0.0) + (probe[i] - middle) ** 2
     limit = max(floor * floor, _OVER_BLOCK_UNHALVED * _median(score, valid, work[2]))
     for i in range(sets):
-        before, after = score[abs(i - 1)], score[i + 1 if i + 1 < sets else i - 1]
-        if score[i] > limit and not _OVER_NEIGHBOURS * max(before, after) > score[i]:
+        before, after = _neighbours(i, sets)
+        if score[i] > limit and not _OVER_NEIGHBOURS * max(score[before], score[after]) > score[i]:
             valid[i] = 0
 
 

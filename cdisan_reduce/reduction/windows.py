@@ -7,13 +7,18 @@ long the recording grows.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 _CHUNK = 2048  # pixels at a time, so that temporaries stay in cache
+
+
+def most_windows(pixels: int) -> int:
+    """Return how many windows to keep: fewer for large frames, as each costs a dozen images."""
+    return 33 if pixels <= 512 * 512 else 17 if pixels <= 768 * 768 else 13
 
 
 @dataclass(frozen=True)
@@ -27,9 +32,8 @@ class Grid:
     @classmethod
     def covering(cls, first: int, stop: int, pixels: int, finest: int = 1) -> "Grid":
         """Return the finest grid over sets ``first <= n < stop`` that memory allows."""
-        most = 33 if pixels <= 512 * 512 else 17 if pixels <= 768 * 768 else 13
         spacing = finest
-        while (stop - 1) // spacing - first // spacing + 2 > most:
+        while (stop - 1) // spacing - first // spacing + 2 > most_windows(pixels):
             spacing *= 2
         return cls(first // spacing, spacing, (stop - 1) // spacing - first // spacing + 2)
 
@@ -76,14 +80,19 @@ class Windows:
         """Add these sums, `shift` sets later, to the arrays of windows at least as wide."""
         spread = target.grid.weights(self.grid.peaks + shift)
         target.gram[:] += spread @ self.gram @ spread.T
+        touched = np.flatnonzero(spread.any(axis=1))
+        rows = slice(touched[0], touched[-1] + 1)
+        spread = spread[rows].astype(np.float32)
         rebase = (self.origin - target.origin).astype(np.float32)
-        for old, new in zip(*np.nonzero(spread.T), strict=True):
-            weight = np.float32(spread[new, old])
-            for index, name in enumerate(target.names):
-                part = self.of(name)[old]
-                if name == "i0":
-                    part = part + rebase * self.of("n")[old]
-                target.sums[new, index] += weight * part
+        for name in target.names:
+            part = self.of(name) + rebase * self.of("n") if name == "i0" else self.of(name)
+            target.of(name)[rows] += spread @ part
+
+    def trimmed(self, stop: int) -> "Windows":
+        """Return a view without the windows that begin at set `stop` or later."""
+        count = max((stop - 1) // self.grid.spacing - self.grid.first + 2, 2)
+        grid = replace(self.grid, count=count)
+        return replace(self, grid=grid, gram=self.gram[:count, :count], sums=self.sums[:count])
 
     def _orthonormal(self, shapes: NDArray, anchor: NDArray) -> NDArray[np.float64]:
         """Give `shapes` zero mean by subtracting `anchor`, and make them orthonormal over sets."""

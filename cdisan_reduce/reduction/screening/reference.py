@@ -1,0 +1,181 @@
+"""What normal frames of a recording look like, from a few sets spread over it."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...sets import SetBatch
+from ...tags import SKIP, has_halves
+from ..decoding import LANES
+from .phase import SIGMAS, check_pairs, out_of_step, state_means
+from .sampling import CLIP, sample_pixels
+
+_FEWEST_SETS = 8
+_RUNS = 12
+_FLOOR = 5.0  # a hit exceeds a typical pixel's largest step in the sample this many times
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reference:
+    """The sample of pixels, and its usual brightness in the units of `sample_flux`.
+
+    Attributes
+    ----------
+    runs, gauge : ndarray
+        As `sample_flux` takes them. The gauge is empty if there are too few pixels or sets.
+    floor : float
+        The smallest step that can count as a cosmic ray, in the frames' unit.
+    halo, probe : float
+        The unprobed brightness, and what the probes add to it.
+    speckles : float
+        How much of `halo` is starlight, as opposed to pedestal; zero if the probes do not show.
+    halo_scatter, probe_scatter, noise : float
+        Their scatter between sets, and that between the frames of one set.
+    """
+
+    runs: NDArray[np.int64]
+    gauge: NDArray[np.float64]
+    floor: float
+    halo: float = 0.0
+    probe: float = 0.0
+    speckles: float = 0.0
+    halo_scatter: float = 0.0
+    probe_scatter: float = 0.0
+    noise: float = 0.0
+
+
+def halo_and_probe(flux: NDArray, cycle: tuple[str, ...]) -> tuple[NDArray, NDArray]:
+    """Return each set's unprobed brightness, and what the probes add to it."""
+    states = flux @ state_means(cycle)
+    return states[:, 0], states[:, 1:].mean(axis=1) - states[:, 0]
+
+
+def _candidate_runs(pixels: int) -> NDArray[np.int64]:
+    vectors = max(pixels // LANES, 1)
+    if vectors <= (count := max(128, vectors // 64)):
+        return np.arange(vectors) * LANES
+    # Steps of the golden ratio, so that the runs do not line up in columns.
+    return np.unique((np.arange(count) * 0.6180339887 % 1 * vectors).astype(np.int64)) * LANES
+
+
+def _modulation(values: NDArray) -> NDArray[np.float64]:
+    """Return each pixel's variance between places over that between sets; 1 without probes."""
+    values = values - values.mean(axis=1, keepdims=True)
+    pattern = values.mean(axis=0)
+    signal = np.einsum("pk,pk->k", pattern, pattern) * len(values)
+    rest = np.einsum("npk,npk->k", values, values) - signal
+    return signal / (np.maximum(rest, 1e-3 * signal) / max(len(values) - 1, 1) + 1e-300)
+
+
+def _floor(stops: list[NDArray], cycle: tuple[str, ...], quantum: float) -> float:
+    """Return a step well above a single photon, whatever the gain, and above rounding."""
+    values = np.concatenate(stops)
+    tags = np.array([tag for tag in cycle if tag != SKIP])
+    if has_halves(cycle):
+        signs = np.array([1.0 if tag[-1] == "a" else -1.0 for tag in tags])
+        steps = np.einsum("npk,ps->nsk", values, 2 * signs[:, None] * state_means(cycle))
+    else:
+        sums = state_means(cycle) @ np.array([[-2, 1, 1, 0, 0], [-2, 0, 0, 1, 1]]).T
+        steps = np.diff(np.einsum("npk,ps->nsk", values, sums), axis=0)
+    largest = np.nan_to_num(np.abs(steps)).max(axis=(0, 1), initial=0)
+    typical = np.median(largest[largest > 0]) if (largest > 0).sum() > len(largest) / 20 else 0.0
+    level = np.nan_to_num(np.nanmedian(np.abs(values)))
+    return float(max(_FLOOR * typical, 1e-4 * level, 10 * quantum))
+
+
+def _scatter(values: NDArray) -> float:
+    return float(1.4826 * np.nanmedian(np.abs(values - np.nanmedian(values))))
+
+
+def _speckle_level(stops: list[NDArray], gauge: NDArray, cycle: tuple[str, ...]) -> float:
+    """Return the paper's speckle intensity for the sample as a whole."""
+    levels = []
+    for values in stops:
+        states = np.einsum("npk,ps->nsk", np.nan_to_num(values - gauge[0]), state_means(cycle))
+        states *= gauge[1]
+        squares = (states[:, 1] - states[:, 2]) ** 2 + (states[:, 3] - states[:, 4]) ** 2
+        probes = states[:, 1:].sum(axis=1) / 2 - 2 * states[:, 0]
+        levels.append(np.mean(squares @ gauge[2]) / (8 * np.mean(probes @ gauge[2])))
+    return float(np.median(levels))
+
+
+def take_reference(
+    batches: Iterable[SetBatch], saturation: float | None, usable: NDArray[np.bool_]
+) -> Reference:
+    """Choose the sample and measure it.
+
+    Parameters
+    ----------
+    batches : iterable of SetBatch
+        A few sets at each of several moments. Most should be good ones.
+    saturation : float or None
+        The level from which a pixel is saturated.
+    usable : ndarray of bool
+        False at bad pixels.
+
+    Raises
+    ------
+    PhaseError
+        If the sequence pairs the wrong states.
+    """
+    runs = _candidate_runs(usable.size)
+    stops, cycle, quantum = [], (), 0.0
+    for batch in batches:
+        if batch.cycle == (cycle := cycle or batch.cycle):  # type: ignore[assignment]
+            stops.append(sample_pixels(batch, saturation, runs))
+            quantum = abs(batch.bscale) if batch.buffers[0].dtype.kind in "iu" else 0.0
+    stops = [values for values in stops if len(values) >= _FEWEST_SETS / 2] or stops
+    good = usable.ravel()[np.minimum(runs[:, None] + np.arange(LANES), usable.size - 1)]
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # pixels that are blank throughout
+        modulation = np.mean([np.log1p(np.nan_to_num(_modulation(s))) for s in stops], axis=0)
+        modulation = np.maximum(modulation.reshape(-1, LANES) - np.log(2), 0.01) * good
+        merit = modulation.mean(axis=1)
+        chosen = np.flatnonzero(merit >= 0.6 * merit.max())
+        if len(chosen) < _RUNS:
+            chosen = np.sort(np.argsort(-merit)[:_RUNS])
+        chosen = chosen[np.unique(np.linspace(0, len(chosen) - 1, _RUNS).astype(int))]
+        lanes = (chosen[:, None] * LANES + np.arange(LANES)).ravel()
+        stops = [values[:, :, lanes] for values in stops]
+        weight = 1 - np.exp(-modulation.ravel()[lanes])
+        return _measure(stops, weight, runs[chosen], cycle, quantum)
+
+
+def _measure(
+    stops: list[NDArray], weight: NDArray, runs: NDArray, cycle: tuple[str, ...], quantum: float
+) -> Reference:
+    level = np.nanmedian([np.nanmean(values, axis=(0, 1)) for values in stops], axis=0)
+    spread = np.nanmedian([np.nanstd(values, axis=(0, 1)) for values in stops], axis=0)
+    weight = np.where(spread > 0, weight, 0)
+    probed = weight > 0.5 if (weight > 0.5).sum() >= 8 else weight > 0
+    if probed.sum() < 8 or sum(map(len, stops)) < _FEWEST_SETS:
+        return Reference(runs=runs, gauge=np.empty((0, 0)), floor=_floor(stops, cycle, quantum))
+    gauge = np.array([level, 1 / spread, weight / weight.sum()])
+    gauge[:, weight == 0] = 0
+
+    flux = np.concatenate(
+        [np.nan_to_num((s - gauge[0]) * gauge[1]).clip(-CLIP, CLIP) for s in stops]
+    )
+    flux = flux @ gauge[2]
+    halo, probe = halo_and_probe(flux, cycle)
+    centred = flux - flux.mean(axis=1, keepdims=True)
+    noise = _scatter(np.diff(centred, axis=0)) / np.sqrt(2 - 2 / flux.shape[1])
+    strong = [values[:, :, probed] for values in stops]
+    if not out_of_step(np.median(centred, axis=0)[None], noise / np.sqrt(len(flux)), cycle)[0]:
+        check_pairs(strong, cycle)
+    seen = np.median(probe) > SIGMAS * _scatter(probe) / np.sqrt(len(probe))
+    return Reference(
+        runs=runs,
+        gauge=gauge,
+        floor=_floor(strong, cycle, quantum),
+        halo=float(np.median(halo)),
+        probe=float(np.median(probe)),
+        speckles=_speckle_level(stops, gauge, cycle) if seen else 0.0,
+        halo_scatter=_scatter(halo),
+        probe_scatter=_scatter(probe),
+        noise=noise,
+    )
