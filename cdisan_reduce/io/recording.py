@@ -1,6 +1,5 @@
 """A recording: the files of one observation, seen as numbered sets."""
 
-import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -27,8 +26,6 @@ from .output import PathLike
 
 if TYPE_CHECKING:
     from astropy.io import fits
-
-log = logging.getLogger(__name__)
 
 SetValues = tuple[NDArray[np.int64], NDArray[np.float64]]
 
@@ -213,7 +210,8 @@ class Recording:
         )
 
 
-def _time_range(cubes: list[Cube]) -> tuple[float | None, float | None]:
+def time_range(cubes: list[Cube]) -> tuple[float | None, float | None]:
+    """Return when the first frame began and the last one ended (MJD), as far as that is known."""
     stamped = any(cube.stamped for cube in cubes)
     starts, ends = [], []
     for cube in cubes:
@@ -246,7 +244,7 @@ def assemble(layout: str, cubes: list[Cube], plan: Plan, remarks: Remarks) -> Re
     n_dropped = plan.usable - n_used
     if n_dropped:
         remarks.add(None, f"Dropped {n_dropped} frame(s) that are in no complete set")
-    start_mjd, end_mjd = _time_range(cubes)
+    start_mjd, end_mjd = time_range(cubes)
     return Recording(
         layout=layout,
         shape=cubes[0].image.shape,
@@ -306,6 +304,5 @@ def open_recording(
     found = find_cubes(inputs, cards, remarks, exclude=exclude, has_sequence=sequence is not None)
     plan = make_plan(found, cards, remarks, sequence=sequence, start=start, slips=slips)
     recording = assemble(found.layout, found.cubes, plan, remarks)
-    for note in recording.notes:
-        log.warning("%s", note)
+    remarks.log()
     return recording

@@ -160,6 +160,13 @@ class Plan:
         """One more than the highest set number that any frame has."""
         return int(self._reach[-1]) // len(self.cycle) + 1 if len(self._reach) else 0
 
+    def even_runs(self) -> dict[int, list[Run]]:
+        """Return the runs whose slots rise evenly, by cube."""
+        runs: dict[int, list[Run]] = {}
+        for run in self._runs[self._runs["stride"] > 0].tolist():
+            runs.setdefault(run[0], []).append(Run(*run))
+        return runs
+
     def part(self, first: int, stop: int) -> tuple[Self, list[int]]:
         """Return a plan of only the cubes that some sets need, and those cubes' old indices."""
         found = self._overlapping(first * len(self.cycle), stop * len(self.cycle))

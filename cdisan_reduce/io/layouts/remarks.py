@@ -1,9 +1,12 @@
 """Warnings about a recording, gathered so that each names all its files at once."""
 
+import logging
 from collections import defaultdict
 from pathlib import Path
 
 from ..finding import name_some
+
+log = logging.getLogger(__name__)
 
 
 class Remarks:
@@ -15,6 +18,11 @@ class Remarks:
     def add(self, path: Path | None, remark: str) -> None:
         """Note something about one file, or about the whole recording."""
         self._files[remark].extend([path] if path else [])
+
+    def log(self) -> None:
+        """Log each remark as a warning."""
+        for note in self.notes():
+            log.warning("%s", note)
 
     def notes(self) -> list[str]:
         """Return one sentence for each remark."""
