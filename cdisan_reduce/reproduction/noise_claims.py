@@ -56,7 +56,7 @@ def image(results: Results) -> Iterator[Claim]:
                 "the one and not the other."
             )
             yield Claim(
-                f"Expected S/N of the next, BC/{10 ** (k + 1)}",
+                f"Expected S/N of the next, BC/{10 ** (k + 1)} in {name}",
                 "not seen",
                 planets.max() / 10 ** (k + 1) / noise,
                 high=_SEEN,

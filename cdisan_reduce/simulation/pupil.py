@@ -36,14 +36,16 @@ class Pupil:
             from ..io.products import read_array
 
             source = read_array(path, what="pupil")[0]
-        image = np.asarray(getattr(source, "shaped", source), dtype=float)
-        if image.ndim != 2 or max(image.shape) > _LARGEST:
+        image = np.asarray(getattr(source, "shaped", source))  # an HCIPy field is flat
+        if image.ndim != 2 or max(image.shape) > _LARGEST or image.dtype.kind not in "biuf":
             raise InputError(
-                f"the pupil has shape {image.shape}",
-                f"Give a 2-D image of at most {_LARGEST} pixels a side",
+                f"the pupil has shape {image.shape} and type {image.dtype}",
+                f"Give its amplitude transmission as a 2-D image of at most {_LARGEST} pixels a side",
                 path,
             )
-        image = np.where(np.isnan(image), 0, image)  # wave-front maps are often NaN outside
+        image = np.where(
+            np.isnan(image), 0, image.astype(float)
+        )  # wave-front maps are often NaN outside
         if not (np.isfinite(image).all() and image.any() and image.min() > -1e-6 * image.max()):
             raise InputError(
                 "the pupil is empty, or has negative or infinite values",

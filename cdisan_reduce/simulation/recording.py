@@ -68,6 +68,8 @@ def simulate(
     InputError
         Before anything is written, if the recording would not fit the disk.
     """
+    if scene.intervals * scene.t0 > _LONGEST_RUN:
+        raise InputError("the recording would last over 1000 years", "Lower N or t0")
     length = cube_length(scene, layout, count("frames_per_file", frames_per_file))
     n_files = math.ceil(scene.n_frames / length) * (len(scene.sequence) if layout == "split" else 1)
     per_frame = 4 * math.prod(scene.shape) + _BYTES_PER_ROW
@@ -88,8 +90,6 @@ def simulate(
     )
 
     def cubes() -> Iterator[NDArray]:
-        if scene.intervals * scene.t0 > _LONGEST_RUN:
-            raise InputError("the recording would last over 1000 years", "Lower N or t0")
         with progress("Simulating", scene.n_frames) as advance:
             for cube in regroup(batches, length):
                 yield cube
