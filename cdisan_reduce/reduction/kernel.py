@@ -2,7 +2,8 @@
 
 The frame is cut into tiles. For each block of sets a tile is decoded into scratch space that fits
 the second-level cache. Then each vector of pixels is checked for outliers and summed over the
-block in registers, in double precision, and only the block's totals go to memory.
+block in registers, in double precision, and only the block's totals go to memory. Meanwhile the
+next block is prefetched, so that the arithmetic hides the wait for it.
 """
 
 import zlib
@@ -15,20 +16,21 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 from ..jit import compiled
 from .decoding import LANES, Encoding, Frames, decode
 from .outliers import all_clear, clean_pixel
-from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, loop
+from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, loop, prefetch
 from .sums import Terms, evaluate, table
 
 BLOCK_SETS = 32
-TILE = 512
+TILE = 256
 _HALF = LANES // 2
 _SUMS_PER_LOOP = 26  # about as many as stay in 32 vector registers
-_AHEAD = 4  # frames between a prefetch and its use
+_AHEAD = 4  # frames between the one being decoded and the one asked for
+_LINES = 3  # cache lines of the next block to ask for, while eight pixels of one set are summed
 
 
 class Schedule(NamedTuple):
@@ -115,8 +117,8 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
     sums = table(count == 10, extras)
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
-        scratch, valid, weight, dark, origin, total, window, stride, sets = cgutils.unpack_tuple(
-            builder, args[3]
+        scratch, valid, weight, dark, origin, total, window, stride, sets, lines = (
+            cgutils.unpack_tuple(builder, args[3])
         )
         frames = Memory(builder, scratch, DOUBLE if wide.literal_value else SINGLE, _HALF)
         valid, dark, origin, total = (
@@ -124,12 +126,16 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
         )
         window = Memory(builder, window, SINGLE, _HALF)
         weight = builder.inttoptr(weight, DOUBLE.as_pointer())
+        lines = builder.inttoptr(lines, INDEX.as_pointer())
         zero = Vector.filled(builder, DOUBLE(0), _HALF)
 
-        for group in _groups(sums.names, sums.windowed):
+        for number, group in enumerate(_groups(sums.names, sums.windowed)):
             plain = {name: Register(zero) for name in group}
             later = {name: Register(zero) for name in group if name in sums.windowed}
             with loop(builder, sets) as index:
+                for k in range(0 if number else _LINES):
+                    line = builder.add(builder.mul(index, INDEX(_LINES)), INDEX(k))
+                    prefetch(builder, builder.load(builder.gep(lines, [line])))
                 first = builder.mul(index, INDEX(count * LANES))
                 values = [frames[builder.add(first, INDEX(k * LANES))] for k in range(count)]
                 used = valid[builder.mul(index, INDEX(LANES))]
@@ -153,7 +159,7 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
                     row = builder.mul(stride, INDEX(place))
                     window[row] = window[row] + part.to(SINGLE)
 
-    return types.void(slots, corrected, wide, types.UniTuple(types.int64, 9)), generate
+    return types.void(slots, corrected, wide, types.UniTuple(types.int64, 10)), generate
 
 
 @intrinsic
@@ -167,6 +173,16 @@ def _at(typing: Any, array: Any, index: Any) -> Any:
     return types.int64(array, types.int64), generate
 
 
+@register_jitable(inline="always")
+def _list_lines(lines: NDArray, frames: NDArray, offset: int, size: int) -> None:
+    """List the cache lines of `size` bytes at `offset` in some frames, as far as there is room."""
+    each = (size + 63) // 64
+    for index in range(min(len(frames), len(lines) // each)):
+        start, row = frames[index] + offset, lines[index * each : (index + 1) * each]
+        for k in range(each):
+            row[k] = start + 64 * k
+
+
 class Workspace(NamedTuple):
     """One thread's scratch space."""
 
@@ -174,6 +190,7 @@ class Workspace(NamedTuple):
     valid: NDArray[np.float64]
     work: NDArray[np.float64]
     spare: NDArray[np.float64]
+    lines: NDArray[np.int64]
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> NDArray:
@@ -192,7 +209,8 @@ def workspace(slots: int, wide: bool) -> Workspace:
     valid = aligned_zeros((BLOCK_SETS, LANES), np.float64)
     valid[:] = 1
     scratch = aligned_zeros(shape, np.float64 if wide else np.float32)
-    return Workspace(scratch, valid, np.zeros((3, BLOCK_SETS)), np.zeros(LANES))
+    lines = np.zeros(vectors * 2 * BLOCK_SETS * _LINES, np.int64)
+    return Workspace(scratch, valid, np.zeros((3, BLOCK_SETS)), np.zeros(LANES), lines)
 
 
 @cache
@@ -220,7 +238,7 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
         begin: int,
         end: int,
     ) -> int:
-        scratch, valid, work, spare = space
+        scratch, valid, work, spare, lines = space
         address, slot, share, _ = frames
         block, floor, window, weight = schedule
         sums, windows, dark, origin, flags = totals
@@ -251,6 +269,13 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                             spare,
                         )
 
+                if b + 2 < len(block):
+                    coming, later = order[block[b + 1] * places : block[b + 2] * places], offset
+                else:
+                    coming, later = order[: block[1] * places], offset + tile * encoding.size
+                _list_lines(lines, coming, later, width * encoding.size)
+                asked = 0
+
                 for v in range((width + LANES - 1) // LANES):
                     pixel = left + v * LANES
                     clear = all_clear(slots, scratch, v * step, sets, floor)
@@ -280,7 +305,9 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                                 _at(windows, k * windows.shape[1] * stride + pixel + h),
                                 stride,
                                 run,
+                                _at(lines, asked),
                             )
+                            asked += run * _LINES
                             _add_sets(slots, corrected, wide, where)
                         i += run
                     if not clear:
@@ -288,4 +315,5 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
         return hits
 
     add.__qualname__ = f"add_{slots}_{corrected:d}{wide:d}_{source_digest()}"
-    return compiled(add)
+    # Without reference counts, which cost a fifth of the time; the loop allocates nothing.
+    return compiled(add, _nrt=False)

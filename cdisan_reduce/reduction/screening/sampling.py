@@ -32,9 +32,10 @@ def _sampler() -> Callable[..., None]:
         width: int,
         gauge: NDArray[np.float64],
         out: NDArray[np.float64],
+        work: NDArray[np.float64],
     ) -> None:
         """Write each frame's sampled pixels, or with a `gauge` their weighted mean."""
-        values, spare = np.zeros(len(runs) * LANES), np.zeros(LANES)
+        values, spare = work[LANES:], work[:LANES]
         for frame in range(len(address)):
             later = address[min(frame + 2, len(address) - 1)]
             for index in range(len(runs)):
@@ -54,7 +55,7 @@ def _sampler() -> Callable[..., None]:
             out[frame, 0] = total / seen if seen > 0.5 else np.nan
 
     sample.__qualname__ = f"sample_{source_digest()}"
-    return compiled(sample, fastmath={"reassoc", "nsz"})
+    return compiled(sample, _nrt=False, fastmath={"reassoc", "nsz"})
 
 
 def _run(
@@ -67,8 +68,10 @@ def _run(
     count = max(1, min(threads, address.size // _FRAMES_PER_THREAD))
     frames = np.array_split(address.ravel(), count)
     results = np.array_split(out.reshape(address.size, -1), count)
-    sample = _sampler()
-    in_threads(lambda k: sample(frames[k], encoding, runs, width, gauge, results[k]), count)
+    sample, work = _sampler(), np.zeros((count, (len(runs) + 1) * LANES))
+    in_threads(
+        lambda k: sample(frames[k], encoding, runs, width, gauge, results[k], work[k]), count
+    )
     out[..., width:LANES] = np.nan
     return out
 

@@ -89,8 +89,9 @@ class Screen:
         verdict = judge(flux, block, batch.cycle, usual)
         shifted = verdict == SHIFTED
         if unsure is None and (shifted.any() or self._drifted(flux[verdict == GOOD], batch.cycle)):
+            number = batch.number[shifted.argmax()]
             raise PhaseError(
-                f"the frames are out of step with their tags by set {batch.number[shifted.argmax()]}",
+                f"the frames are out of step with their tags by set {number}",
                 "Check the sequence and its start, and whether frames were lost",
             )
         verdict[shifted] = OUT_OF_STEP
