@@ -35,7 +35,7 @@ def number(
         and (below is None or value < below)
         and (at_most is None or value <= at_most)
     ):
-        return value
+        return float(value)
     wanted = " and ".join(
         f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None
     )

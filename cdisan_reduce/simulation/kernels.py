@@ -21,11 +21,12 @@ from ..jit import compiled
 # Floating-point sums keep their order: the Poisson draw relies on repeating one exactly.
 _FAST: dict[str, Any] = {"fastmath": {"contract", "nnan", "ninf"}, "error_model": "numpy"}
 _inline = njit(inline="always", **_FAST)
-_kernel = partial(compiled, **_FAST)
+_kernel: Any = partial(compiled, **_FAST)
 
 # Below this mean a Poisson draw inverts the exact distribution, cut where its tail is 1e-7.
 _FEW_PHOTONS = 6.0
 _TERMS = 23
+_BITS_OF_ROOT_HALF = 0x3F3504F3
 
 
 @intrinsic
@@ -50,8 +51,8 @@ def _hash(key: u64, index: int) -> u64:
 @_inline
 def _log(x: f32) -> f32:
     """Return the logarithm of a positive number, from its exponent and the series of artanh."""
-    shifted = np.int32(_bits(x) - 0x3F3504F3)  # the bits of sqrt(1/2)
-    mantissa = f32(np.int32((shifted & 0x7FFFFF) + 0x3504F3))
+    shifted = np.int32(_bits(x) - _BITS_OF_ROOT_HALF)  # type: ignore[call-arg]
+    mantissa = f32(np.int32((shifted & 0x7FFFFF) + (_BITS_OF_ROOT_HALF & 0x7FFFFF)))
     # Bit 23 of the sum says whether the mantissa is above 1, where its steps are twice as large.
     m = (
         mantissa * f32(2.0**-23)

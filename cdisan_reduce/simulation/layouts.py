@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
+from typing import TypeAlias
 
 import numpy as np
 from astropy.io import fits
@@ -18,7 +19,7 @@ SIMULATED = ("SIMULATE", True, "made by cdisan simulate, not observed")
 _LARGEST_CUBE = 128e6  # bytes; a file is put together in memory
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 
-Content = fits.HDUList | str
+Content: TypeAlias = fits.HDUList | str
 
 
 def cube_length(scene: Scene, layout: str, frames_per_file: int) -> int:
@@ -132,7 +133,7 @@ def _timing_text(scene: Scene, number: NDArray, start: datetime) -> str:
         "# index in cube, main index, seconds in cube, logged, acquired, cnt0, cnt1",
     ]
     for row, frame in enumerate(number):
-        unix = start.timestamp() + frame * scene.frame_time
+        unix = start.timestamp() + (frame + 1) * scene.frame_time  # the exposure's end
         lines.append(
             f"{row:10d} {frame:10d} {row * scene.frame_time:15.9f} {unix:20.6f} {unix:20.6f} "
             f"{frame:10d} {frame % 100:10d}"

@@ -188,7 +188,7 @@ def _best_place(
     passing = fft.irfft2(fft.rfft2(clear, size) * fft.rfft2(power / power.sum(), size).conj(), size)
     if passing[0, 0] > 0.999:
         return 0.0, 0.0
-    places = [(x / 50, y / 50) for x in range(-20, 21) for y in range(-20, 21)]
+    places = [(x / 50, y / 50) for x in range(20, -21, -1) for y in range(20, -21, -1)]
     columns, rows = np.rint(np.transpose(places) * pupil.diameter).astype(int)
     clearest = np.argsort(-passing[rows % size[0], columns % size[1]].round(9), kind="stable")
 

@@ -40,7 +40,7 @@ class Pupil:
         if image.ndim != 2 or max(image.shape) > _LARGEST or image.dtype.kind not in "biuf":
             raise InputError(
                 f"the pupil has shape {image.shape} and type {image.dtype}",
-                f"Give its amplitude transmission as a 2-D image of at most {_LARGEST} pixels a side",
+                f"Give its amplitude transmission as a 2-D image, up to {_LARGEST} pixels a side",
                 path,
             )
         image = np.where(
@@ -55,7 +55,7 @@ class Pupil:
         image = image / image.max()
         rows, columns = (np.flatnonzero(image.max(axis) > 0.01) for axis in (1, 0))
         if diameter is None:
-            diameter = max(np.ptp(rows), np.ptp(columns)) + 1
+            diameter = int(max(np.ptp(rows), np.ptp(columns))) + 1
         diameter = number("the pupil's diameter in pixels", diameter, at_least=8)
         x = (np.arange(image.shape[1]) - (columns[0] + columns[-1]) / 2) / diameter
         y = (np.arange(image.shape[0]) - (rows[0] + rows[-1]) / 2) / diameter
