@@ -47,6 +47,8 @@ class Batcher:
             kinds = np.array([encodings.index(image.encoding) for image in images])
             of_frame = kinds[np.searchsorted(used, cubes)]
             kind = np.where((of_frame == of_frame[:, :1]).all(axis=1), of_frame[:, 0], -1)
+        # The BZERO of unsigned 64-bit counts is so large that adding it would round them away.
+        kind[np.isin(kind, [i for i, e in enumerate(encodings) if e.bzero == 2.0**63])] = -1
         if len(grid.extra):
             kind[np.isin(grid.number, grid.extra[:, 0])] = -1
         plain = len(used) <= _MOST_WINDOWS and not any(i.gzipped or i.tiling for i in images)

@@ -9,7 +9,6 @@ MAX_HEADER_CARDS = 100_000
 MAX_HDUS = 1_000_000
 MAX_TILE_BYTES = 512 << 20
 MAX_TABLE_BYTES = 1 << 30
-MAX_LINE_LENGTH = 10_000
 
 # What a gzip file may expand to after its last HDU.
 MAX_TRAILING_BYTES = 1 << 20

@@ -156,13 +156,18 @@ class Recording:
         found = self.cubes[cube]
         return found.path, found.file_row + row, found.index + row
 
-    def _means(
+    def set_means(
         self,
         first: int,
         stop: int | None,
         of_cube: Callable[[Cube], NDArray | None],
         period: float | None = None,
     ) -> SetValues | None:
+        """Return the numbers of the sets in a range, and the mean in each of a value per frame.
+
+        `of_cube` gives the values of a cube's frames; if it gives None, so does this. Values with
+        a `period` are unwrapped.
+        """
         numbers, means = [np.empty(0, np.int64)], [np.empty(0)]
         known: dict[int, NDArray | None] = {}
         for grid in self.plan.grids(*self._bounds(first, stop)):
@@ -183,14 +188,14 @@ class Recording:
 
     def set_times(self, first: int = 0, stop: int | None = None) -> SetValues | None:
         """Return the numbers of the sets in a range and the middle of each (MJD), or None."""
-        return self._means(first, stop, Cube.times)
+        return self.set_means(first, stop, Cube.times)
 
     def set_angles(self, first: int = 0, stop: int | None = None) -> SetValues | None:
         """Return the numbers of the sets in a range and their parallactic angles, or None.
 
         The angles are in degrees, and do not jump by 360 from one set to the next.
         """
-        return self._means(first, stop, Cube.angles, 360.0)
+        return self.set_means(first, stop, Cube.angles, 360.0)
 
     def part(self, first: int, stop: int) -> "Recording":
         """Return a recording of only the sets from `first` to `stop`, and the files they need.

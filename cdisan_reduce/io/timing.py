@@ -19,8 +19,9 @@ from .text import read_text
 
 _MJD_OF_1970 = 40587.0
 _BLOCK = 1 << 20
-_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_FIRST_ROW = re.compile(rf"^[ \t]*{_NUMBER}(?:[ \t]+{_NUMBER})+[ \t]*$", re.MULTILINE)
+_NUMBER = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
+_ROW = re.compile(rf"^[ \t]*{_NUMBER}(?:[ \t]+{_NUMBER}){{2,}}[ \t]*$", re.MULTILINE)
+_BROKEN_ROW = re.compile(r"^[ \t]*[0-9]+[ \t][^#\n]{0,200}[0-9]{9}\.[0-9]", re.MULTILINE)
 _REMEDY = "Mend the timing file, or move it away to read the cube without it"
 
 
@@ -67,12 +68,14 @@ def _bad_line(text: str, begin: int, end: int, width: int, path: Path) -> InputE
 def _rows(text: str, path: Path) -> NDArray[np.float64]:
     """Return the index, counter and Unix time of each whole row."""
     text = _with_spaces(text)
-    first = _FIRST_ROW.search(text)
+    first = _ROW.search(text)
     if first is None or (first.end() == len(text) and len(first[0].split()) < 7):
         return np.empty((0, 3))
     width = len(first[0].split())
     if width not in (6, 7):
         raise InputError(f"a timing file has 6 or 7 columns, not {width}", _REMEDY, path)
+    if broken := _BROKEN_ROW.search(text, 0, first.start()):
+        raise _bad_line(text, broken.start(), first.start(), width, path)
     # A line cut in its last column still has the counter, which comes before.
     last = text.rfind("\n", 0, len(text.rstrip())) + 1
     tail = text[last:].split()

@@ -19,6 +19,13 @@ def numbered_frames(n, shape=(3, 4), dtype=np.uint16):
     return np.arange(n * shape[0] * shape[1]).reshape(n, *shape).astype(dtype)
 
 
+def indexed_frames(n, first=0):
+    """Small frames that each hold their own index."""
+    return (
+        np.broadcast_to(np.arange(first, first + n, dtype=np.int32)[:, None, None], (n, 2, 3)) + 0
+    )
+
+
 def write_cube(path, data, cards=None, *, compression=None, extension=False, table=None):
     """Write one file, and return its path, which gains .gz or .fz if it is compressed.
 
@@ -124,3 +131,10 @@ def read_sets(recording, **options):
     """Return the numbers of a recording's sets, and their values (sets, places, ny, nx)."""
     parts = [(batch.number, batch.physical()) for batch in recording.batches(**options)]
     return tuple(np.concatenate(part) for part in zip(*parts, strict=True))
+
+
+def first_frames(recording):
+    """Map each set's number to the first pixel of its first frame that is not skipped."""
+    numbers, values = read_sets(recording)
+    place = [tag != "x" for tag in recording.cycle].index(True)
+    return dict(zip(numbers.tolist(), values[:, place, 0, 0].tolist(), strict=True))

@@ -129,8 +129,8 @@ def _beginning(cycle: bytes, code: bytes) -> bytes:
     state = [TAGS[tag].rstrip("ab") for tag in cycle]
     # A set does not begin between the halves, or the repeats, of one state.
     whole = [turn for i, turn in enumerate(turns) if state[i] != state[i - 1]]
-    earliest = min(whole, key=lambda turn: code.find(turn) % (len(code) + 1))
-    if code.startswith(earliest) and code.endswith(earliest):
+    earliest = min(whole, key=lambda turn: (turn[0] != code[0], code.find(turn) % (len(code) + 1)))
+    if earliest[0] == code[0] and code.endswith(earliest):
         return earliest
     for turn in whole:
         probes = [TAGS[tag][0] for tag in turn]
@@ -139,7 +139,7 @@ def _beginning(cycle: bytes, code: bytes) -> bytes:
     return earliest
 
 
-def fixed_cycle(code: Codes, needed: Cycle) -> Cycle | None:
+def _fixed_cycle(code: Codes, needed: Cycle) -> Cycle | None:
     """Return the cycle that some frames repeat, or None if their order is not fixed."""
     size = len(needed)
     text = code.tobytes()
@@ -167,6 +167,14 @@ def fixed_cycle(code: Codes, needed: Cycle) -> Cycle | None:
     if len(cycle) > MAX_CYCLE_LENGTH:
         return None
     return tuple(TAGS[tag] for tag in _beginning(cycle, text))
+
+
+def repeated_cycle(code: Codes, needed: Cycle, sequence: Cycle | None, path: Path) -> Cycle | None:
+    """Return the sequence given, unless the frames plainly repeat another; else their own cycle."""
+    found = _fixed_cycle(code, needed)
+    if sequence and found and encode(sequence) not in code.tobytes():
+        raise contradiction(sequence, found, path)
+    return sequence or found
 
 
 def find_sets(code: Codes, lost: Integers, mjd: NDArray, cycle: Cycle) -> Integers:

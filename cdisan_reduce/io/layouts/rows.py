@@ -10,14 +10,15 @@ from ...tags import SKIP
 from .. import limits
 from ..cards import Cards
 from .cubes import Cube, FramesTable
-from .cycles import CODES, TAGS, Codes
+from .cycles import CODES, TAGS, Codes, starts_of
 from .remarks import Remarks
 from .spelling import tag_of
 
 # `tick` counts frames in time, with the lost ones. `lost` is how many were lost just before.
+# `age` is the number of ticks since the SETID changed.
 ROW = np.dtype(
     [("code", np.uint8)]
-    + [(name, np.int64) for name in ("cube", "row", "tick", "lost")]
+    + [(name, np.int64) for name in ("cube", "row", "tick", "lost", "age")]
     + [(name, np.float64) for name in ("setid", "counter", "mjd")],
     align=True,
 )
@@ -111,6 +112,10 @@ class Rows:
                 self._remarks.add(self._cubes[index].path, remark)
             rows["tick"] = tick + np.cumsum(lost.astype(np.int64) + ~repeated)
             rows["lost"] = self.lost + np.cumsum(lost.astype(np.int64))
+            starts = starts_of(rows["setid"])
+            rows["age"] = rows["tick"] - np.repeat(
+                rows["tick"][starts], np.diff(starts, append=len(rows))
+            )
             counter, code, tick = rows["counter"][-1], int(rows["code"][-1]), int(rows["tick"][-1])
             self.lost = int(rows["lost"][-1])
             self.tags.update(TAGS[code] for code in np.unique(rows["code"]))

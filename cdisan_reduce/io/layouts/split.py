@@ -127,16 +127,19 @@ def _setid_is_shared(rows: NDArray, in_time: bool, cubes: list[Cube]) -> bool:
 
 
 def _from_time(
-    rows: NDArray, sizes: Integers, needed: Cycle, sequence: Cycle | None
+    rows: NDArray, sizes: Integers, needed: Cycle, sequence: Cycle | None, path: Path
 ) -> tuple[NDArray, Integers] | None:
     """Find the sets in a stream of cubes in time order, so that a lost one shifts no others."""
     if any((sizes[members[:-1]] != sizes[0]).any() for members in _by_tag(rows)):
         return None
-    cycle = sequence or cycles.fixed_cycle(rows["code"], needed)
+    # The order in which whole cubes were written need not be that of the frames in a set.
+    cycle = cycles.repeated_cycle(
+        rows["code"], needed, sequence if sizes.max() == 1 else None, path
+    )
     if cycle is None:
         return None
     # Several files of each tag in a row are parts of one long cube, not repeats.
-    if not sequence and min(Counter(cycle).values()) > 1:
+    if cycle != sequence and min(Counter(cycle).values()) > 1:
         return None
     found = list(by_pattern(cycle, [rows]))
     if not found or 2 * len(found[0][0]) < len(rows):
@@ -247,7 +250,7 @@ def plan_split(
         )
     if not unnumbered.any() and _setid_is_shared(rows, in_time, cubes):
         first = _from_setid(rows, sizes, in_time, cubes)
-    elif in_time and (found := _from_time(rows, sizes, needed, sequence)):
+    elif in_time and (found := _from_time(rows, sizes, needed, sequence, path)):
         rows, first = found
     elif holes:
         hole = next(iter(holes.values()))

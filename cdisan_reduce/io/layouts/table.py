@@ -48,13 +48,12 @@ def _whole_groups(pieces: Iterable[NDArray], key: str, cubes: list[Cube]) -> Ite
         yield held
 
 
-def _by_setid(cubes: list[Cube], pieces: Iterable[NDArray]) -> Iterator[tuple[NDArray, Integers]]:
-    setid, number, unit = np.nan, -1, 0.0
+def _by_setid(
+    cubes: list[Cube], unit: float, pieces: Iterable[NDArray]
+) -> Iterator[tuple[NDArray, Integers]]:
+    setid, number = np.nan, -1
     for rows in _whole_groups(pieces, "setid", cubes):
         step = np.diff(rows["setid"], prepend=setid)
-        rising = step[step > 0]
-        # Some writers use the count of a set's first frame as its SETID.
-        unit = unit or (rising.min() if len(rising) > 2 else 1.0)
         sets = np.maximum(1, np.rint(step / unit))
         sets = np.where((step > 0) & (sets < limits.MAX_COUNTER_STEP), sets, step != 0)
         numbers = number + np.cumsum(sets.astype(np.int64))
@@ -131,10 +130,12 @@ def _grouping(
         sizes = np.diff(cycles.starts_of(setid), append=len(setid))
         rising = (np.diff(setid) >= 0).all() and len(sizes) < len(setid)
         if rising or 2 * sizes[sizes >= len(needed)].sum() >= len(setid):
-            return partial(_by_setid, cubes), True
+            # Some writers use the count of a set's first frame as its SETID.
+            steps = np.diff(setid)[np.diff(setid) > 0]
+            return partial(_by_setid, cubes, steps.min() if len(steps) > 2 else 1.0), True
         lowest = min(np.fmin.reduce(piece["setid"], initial=np.inf) for piece in rows)
         return partial(_scattered, lowest), False
-    if cycle := sequence or cycles.fixed_cycle(sample["code"], needed):
+    if cycle := cycles.repeated_cycle(sample["code"], needed, sequence, cubes[0].path):
         return partial(by_pattern, cycle), True
     return partial(_by_count, cubes, len(needed)), True
 
@@ -201,7 +202,9 @@ def plan_table(cubes: list[Cube], sequence: Cycle | None, cards: Cards, remarks:
     cycle = needed
     if timed and (first := list(grouping([sample]))):
         found, number = (np.concatenate(part) for part in zip(*first, strict=True))
-        tick = found["tick"] - (0 if number[0] == 0 else found["tick"][0])
+        # The skip frames that open a set show in its SETID, or else at the recording's beginning.
+        opening = int(np.median(found["age"][cycles.starts_of(number)]))
+        tick = found["tick"] - (found["tick"][0] - opening if opening or number[0] else 0)
         cycle = cycles.usual_cycle(found["code"], number, tick, needed) or needed
     if sequence and cycles.encode(sequence) == cycles.encode(cycle):
         cycle = sequence
