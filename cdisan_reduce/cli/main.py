@@ -5,6 +5,7 @@ modules import the library inside ``run``, so that ``--help`` loads nothing heav
 """
 
 import argparse
+import gc
 import logging
 import signal
 import sys
@@ -124,3 +125,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     print(f"cdisan {args.command}: error: {problem}", file=sys.stderr)
     return BAD_INPUT
+
+
+def program() -> int:
+    """Run `main` as the whole of a process."""
+    # Astropy and numba make a million lasting objects as they load. Searching those for garbage
+    # again and again, and once more at exit, would take a third of a short run.
+    gc.set_threshold(500_000)
+    status = main()
+    gc.freeze()
+    return status

@@ -3,8 +3,13 @@
 import argparse
 
 from .arguments import add_output, add_work, pixel
+from .sky_arguments import add_angles, add_planets, planets_of
 
-_NOT_OPTIONS = ("command", "run", "quiet", "inputs", "output", "overwrite", "config")
+_NOT_SETTINGS = ("block_cube", "fwhm", "planet_noise", "seed")
+_NOT_OPTIONS = (
+    *("command", "run", "quiet", "inputs", "output", "overwrite", "config"),
+    *("planet", "planet_at", "planets", *_NOT_SETTINGS),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +38,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plate-scale", type=float, metavar="ARCSEC", help="per pixel, for frames without a WCS")
     add("--pointing", metavar="RA,DEC", help="of the star: degrees, or hh:mm:ss,dd:mm:ss")
 
+    add = parser.add_argument_group("field rotation").add_argument
+    add("--derotate", action=switch, help="the field turns in the frames: make north-up images")
+    add_angles(add)
+    add("--block-angle", type=float, metavar="DEG", help="the most rotation in one block")
+    add("--block-cube", action="store_true", help="also write the blocks and their angles")
+    add("--pad", action=switch, help="enlarge the images, so that nothing turns out of them")
+
+    add_planets(parser.add_argument_group("artificial planets").add_argument)
+
     add = parser.add_argument_group("estimators").add_argument
     add("--corrected", action=switch, help="make ip_corrected.fits (on by default)")
     add("--screening", action=switch, help="look for cosmic rays and other faults (on by default)")
@@ -53,6 +67,8 @@ def run(args: argparse.Namespace) -> None:
         overwrite=args.overwrite,
         workers=config["workers"],
         scheduler=config["scheduler"],
+        planets=planets_of(args) or None,
+        **{name: getattr(args, name) for name in _NOT_SETTINGS},
         **config.keywords(),
     )
     config.save(args.output)

@@ -32,12 +32,43 @@ class Options:
     corrected: bool = True
     screening: bool = True
     threads: int | None = None
+    fwhm: Any = None
+    derotate: bool | None = None
+    angles: Any = None
+    angle_offset: Any = None
+    site: Any = None
+    block_angle: Any = None
+    block_cube: bool = False
+    pad: bool = False
+    planets: Any = None
+    planet_psf: Any = None
+    planet_noise: bool = False
+    seed: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("gain", "saturation", "threads"):
+        for name in ("gain", "saturation", "threads", "fwhm", "block_angle"):
             given = getattr(self, name)
             if given is not None and not positive(getattr(given, "value", given)):
                 raise InputError(f"{name} is {given}", "Give one positive number")
+        if self.angle_offset is not None and not np.isfinite(self.angle_offset):
+            raise InputError(f"angle_offset is {self.angle_offset}", "Give it in degrees")
+        if not isinstance(self.seed, int | np.integer) or self.seed < 0:
+            raise InputError(f"the seed is {self.seed}", "Give a whole number, 0 or more")
+
+    @property
+    def asks_rotation(self) -> bool:
+        """Whether the options call for derotation, whatever the recording says."""
+        if self.derotate is not None:
+            return self.derotate
+        return self.block_cube or self.angles is not None or self.site is not None
+
+    def check_without_files(self) -> None:
+        """Refuse what only a recording in files can do."""
+        if self.asks_rotation or self.planets is not None:
+            raise InputError(
+                "frames in memory can be neither derotated nor given planets here",
+                "Use stack and add_planets of cdisan_reduce.finishing on the reduced images",
+            )
 
     @property
     def files(self) -> list[str | os.PathLike[str]]:

@@ -2,11 +2,13 @@
 
 import logging
 import os
+from contextlib import ExitStack
 from typing import Any
 
 from ..io.output import check_outputs
 from .cube import reduce_cube
-from .job import Job, in_step, prepare
+from .extras import extra_paths, reduce_job, remove_stale
+from .job import in_step, prepare
 from .options import Options
 from .result import Reduction, product_paths
 
@@ -16,14 +18,6 @@ log = logging.getLogger(__name__)
 def _is_frames(inputs: Any) -> bool:
     first = inputs[0] if isinstance(inputs, list | tuple) and inputs else inputs
     return len(getattr(first, "shape", ())) > 1
-
-
-def _reduce_files(job: Job, workers: int, scheduler: str | None) -> Reduction:
-    if workers == 1 and scheduler is None:
-        return job.finish(job.accumulate())
-    from .parallel import accumulate
-
-    return job.finish(accumulate(job, workers=workers, scheduler=scheduler))
 
 
 def reduce(
@@ -91,23 +85,55 @@ def reduce(
         Whether to look for cosmic rays, bad sets and a wrong phase. True by default.
     threads : int
         By default, one for each core.
+    derotate : bool
+        Whether the field turns in the frames, so that the images must be derotated to north up.
+        By default it does only if `angles`, `site` or `block_cube` is given.
+    angles : path-like, array or Quantity
+        The parallactic angle of each frame. By default those of the cards or the ``FRAMES`` table,
+        or else worked out from the times, `site` and `pointing`.
+    angle_offset : float or Quantity
+        The instrument's offset in degrees, which is added to each angle.
+    site : EarthLocation, or a pair of angles
+        East longitude and latitude, to work the angles out even if some are recorded.
+    block_angle : float or Quantity
+        The most degrees of rotation in one block. By default, a quarter of `fwhm` at the edge.
+    block_cube : bool
+        Whether to write ``blocks.fits`` and ``block_angles.fits`` into `output`, for ADI.
+    pad : bool
+        Whether to enlarge derotated images, so that no probed pixel turns out of them.
+    fwhm : float or Quantity
+        The PSF's width in pixels, for blocks and planets. By default from `psf` or card ``FWHM``.
+    planets : list or path-like
+        Artificial planets to add to the frames as they are read, as in `inject`.
+    planet_psf : "airy", "gaussian" or array
+        Their shape. By default `psf`, or else an Airy pattern.
+    planet_noise : bool
+        Whether they get photon noise.
+    seed : int
+        Of that noise.
 
     Raises
     ------
     InputError
         If the input cannot be used. The message gives the file, the cause and the remedy.
     """
-    paths = [] if output is None else product_paths(output)
     chosen = Options(**options)
+    paths = ([] if output is None else product_paths(output)) + extra_paths(chosen, output)
     check_outputs(paths, inputs=chosen.files, overwrite=overwrite)
-    if _is_frames(inputs):
-        result = reduce_cube(inputs, chosen)
-    else:
-        job = prepare(inputs, chosen)
-        check_outputs(paths, inputs=job.recording.paths, overwrite=overwrite)
-        result = in_step(job, lambda job: _reduce_files(job, workers, scheduler))
-    log.info("Used %d sets; dropped %d frames.", result.moments.n_sets, result.moments.n_dropped)
-    if output is not None:
-        written = result.write(output, overwrite=overwrite)
-        log.info("Wrote %s in %s.", ", ".join(path.name for path in written), os.fspath(output))
+    with ExitStack() as pending:
+        if _is_frames(inputs):
+            chosen.check_without_files()
+            result, read = reduce_cube(inputs, chosen), chosen.files
+        else:
+            job = prepare(inputs, chosen)
+            read = [*job.recording.paths, *chosen.files]
+            check_outputs(paths, inputs=read, overwrite=overwrite)
+            result = in_step(job, lambda job: reduce_job(job, workers, scheduler, output, pending))
+        moments = result.moments
+        log.info("Used %d sets; dropped %d frames.", moments.n_sets, moments.n_dropped)
+        if output is not None:
+            written = result.write(output, overwrite=overwrite) + extra_paths(chosen, output)
+            if overwrite:
+                remove_stale(output, written, read)
+            log.info("Wrote %s in %s.", ", ".join(path.name for path in written), os.fspath(output))
     return result
