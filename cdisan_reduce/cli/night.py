@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="place in the cycle of each observation's first frame",
     )
     add("--instrument", metavar="NAME", help="camera preset that names the header cards")
+    add("--derotate", action=argparse.BooleanOptionalAction, help="by default, if the angles turn")
     add("--center", type=pixel, metavar="X,Y", help="0-based position of the star")
 
     add = parser.add_argument_group("calibration, in place of the night's own").add_argument

@@ -23,7 +23,7 @@ _DAMAGE = (
 
 
 @contextmanager
-def open_fits(path: PathLike, what: str, *, scaled: bool = True) -> Iterator[fits.HDUList]:
+def open_fits(path: PathLike, what: str) -> Iterator[fits.HDUList]:
     """Open a local file quietly; any failure to read it becomes an `InputError` about `what`."""
     if not os.path.isfile(path):
         cause = "is a folder" if os.path.isdir(path) else "does not exist"
@@ -31,7 +31,7 @@ def open_fits(path: PathLike, what: str, *, scaled: bool = True) -> Iterator[fit
     try:
         with warnings.catch_warnings(), open(path, "rb") as file:
             warnings.simplefilter("ignore", AstropyWarning)
-            with fits.open(file, memmap=False, do_not_scale_image_data=not scaled) as hdus:
+            with fits.open(file, memmap=False) as hdus:
                 check_format(hdus[0].header, path)
                 yield hdus
     except InputError:
@@ -45,7 +45,7 @@ def open_fits(path: PathLike, what: str, *, scaled: bool = True) -> Iterator[fit
         ) from None
 
 
-def check_format(header: fits.Header, path: PathLike) -> None:
+def check_format(header: Any, path: PathLike) -> None:
     """Refuse a product that a newer release wrote."""
     version = value(header, "CDISFMT")
     if version is not None and not (isinstance(version, int) and version <= FORMAT_VERSION):

@@ -1,9 +1,12 @@
 """Averaging calibration frames, from any number of files, in bounded memory."""
 
+import logging
+import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
@@ -12,8 +15,14 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .cards import Cards, data_unit, exposure_time, value
-from .fitsfiles import is_image, merged_header, open_fits
+from .cards import Cards, data_unit, exposure_time
+from .fastfits.hdus import scan_file
+from .fastfits.header import frame_header
+from .fastfits.image import Image, image_of
+from .fastfits.pixels import FrameReader
+from .fitsfiles import check_format
+
+log = logging.getLogger(__name__)
 
 _CHUNK_PIXELS = 2**22
 _MOST_BLOCKS = 16
@@ -34,6 +43,7 @@ class Frames:
     exposure: float | None
     raw: bool
     """Whether the values are stored as integers, as only a camera's own are."""
+    images: tuple[Image, ...]
 
     @property
     def path(self) -> Any:
@@ -48,74 +58,50 @@ class Frames:
             for first in range(0, len(cube), step):
                 yield np.ma.filled(cube[first : first + step].astype(float), np.nan)
             return
-        with open_fits(self.path, self.what, scaled=False) as hdus:
-            for hdu in _frame_hdus(hdus):
-                for stored in _stored_chunks(hdu, self.shape, step):
-                    frames = stored.astype(float)
-                    if stored.dtype.kind in "iu" and "BLANK" in hdu.header:
-                        frames[stored == value(hdu.header, "BLANK")] = np.nan
-                    frames *= value(hdu.header, "BSCALE") or 1
-                    frames += value(hdu.header, "BZERO") or 0
-                    yield frames.reshape(-1, *self.shape)
+        with FrameReader() as reader:
+            for image in self.images:
+                for first in range(0, image.n, step):
+                    stored = reader.read(image, first, min(first + step, image.n))
+                    yield image.encoding.physical(stored)
 
 
-def _stored_chunks(hdu: Any, shape: tuple[int, ...], step: int) -> Iterator[NDArray]:
-    count = int(np.prod(hdu.shape)) // (shape[0] * shape[1])
-    if isinstance(hdu, fits.CompImageHDU):
-        axis = int(np.argmax(hdu.shape[:-2])) if count > 1 else 0
-        for first in range(0, hdu.shape[axis] if count > 1 else 1, step):
-            span = slice(first, first + step) if count > 1 else slice(None)
-            yield hdu.section[(*[slice(None)] * axis, span)]
-        return
-    # Straight through the stream: Astropy's sections seek back, which restarts a gzip file.
-    bitpix, place = hdu.header["BITPIX"], hdu.fileinfo()
-    dtype = np.dtype(f">{'f' if bitpix < 0 else 'u' if bitpix == 8 else 'i'}{abs(bitpix) // 8}")
-    place["file"].seek(place["datLoc"])
-    for first in range(0, count, step):
-        size = min(step, count - first) * shape[0] * shape[1] * dtype.itemsize
-        if len(raw := place["file"].read(size)) < size:
-            raise EOFError("it ends before its last frame")
-        yield np.frombuffer(raw, dtype)
-
-
-def _plane(shape: tuple[int, ...]) -> tuple[int, ...]:
-    while len(shape) > 2 and shape[-1] == 1:
-        shape = shape[:-1]
-    return shape[-2:]
-
-
-def _frame_hdus(hdus: fits.HDUList) -> list[Any]:
-    """Return the first image, and the later ones that are more frames of the same kind."""
-    images = [hdu for hdu in hdus if is_image(hdu)]
-
-    def kind(hdu: Any) -> tuple[Any, ...]:
-        return hdu.shape, hdu.name.rstrip("0123456789_"), hdu.header["BITPIX"]
-
-    return [hdu for hdu in images if kind(hdu) == kind(images[0])]
+def _file_images(path: Path, what: str) -> tuple[tuple[Image, ...], fits.Header]:
+    """Return the first image, with the later ones that are more frames of it, and its header."""
+    if not path.is_file():
+        cause = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"the {what} {cause}", "Name a FITS file", path)
+    hdus = scan_file(path)
+    check_format(hdus[0].header, path)
+    found = [(hdu, image) for hdu in hdus if (image := image_of(hdu))]
+    if not found or not found[0][1].n:
+        raise InputError(
+            f"the {what} holds no whole image", "Check that it is the right file", path
+        )
+    kinds = [(im.shape, im.encoding.dtype, hdu.name.rstrip("0123456789_")) for hdu, im in found]
+    images = tuple(im for (_, im), kind in zip(found, kinds, strict=True) if kind == kinds[0])
+    if any(image.n < image.claimed for image in images):
+        log.warning("%s: the %s is cut short; its whole frames were used.", path, what)
+    return images, frame_header(hdus[0].header, found[0][0].header)
 
 
 def describe(source: Any, what: str, cards: Cards) -> Frames:
     """Describe a path, array, Quantity or CCDData that holds one or more frames."""
     if isinstance(source, str | os.PathLike):
-        with open_fits(source, what, scaled=False) as hdus:
-            if not (images := _frame_hdus(hdus)):
-                raise InputError(f"the {what} holds no image", "Name another file", source)
-            header, shape = merged_header(hdus, images[0]), images[0].shape
-            size = len(images) * int(np.prod(shape))
-        unit, raw, path = data_unit(header), header["BITPIX"] > 0, source
+        images, header = _file_images(Path(source), what)
+        shape = (sum(image.n for image in images), *images[0].shape)
+        unit, raw = data_unit(header), images[0].encoding.dtype.kind != "f"
     else:
         header, unit = getattr(source, "meta", fits.Header()), getattr(source, "unit", None)
         mask = getattr(source, "mask", None)
         source = np.asarray(source)
         if source.dtype.kind not in "biuf":
             raise InputError(f"the {what} is not numeric", "Give a FITS file or an array")
-        shape, size, raw, path = source.shape, source.size, source.dtype.kind in "iu", None
+        images, shape, raw = (), source.shape, source.dtype.kind in "iu"
+        if len(shape) < 2 or not source.size:
+            raise InputError(f"the {what} has shape {shape}", "Give an image or a cube")
         source = source if mask is None else np.ma.masked_array(source, mask)
-    if len(shape) < 2 or not size:
-        raise InputError(f"the {what} has shape {shape}", "Give an image or a cube", path)
-    ny, nx = _plane(shape)
-    exposure = exposure_time(header, cards)
-    return Frames(source, what, (ny, nx), size // (ny * nx), header, unit, exposure, raw)
+    count, exposure = math.prod(shape[:-2]), exposure_time(header, cards)
+    return Frames(source, what, shape[-2:], count, header, unit, exposure, raw, images)
 
 
 def _block_means(stack: Sequence[Frames], blocks: int) -> tuple[NDArray, NDArray]:

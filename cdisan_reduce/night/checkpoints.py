@@ -1,12 +1,13 @@
 """Summing a recording so that an interrupted or extended one goes on where it stopped.
 
-The sets are cut into parts at places that depend on nothing but the size of a set, and the parts
+The sets are cut into parts at places that do not move when more files arrive, and the parts
 are added in order. The running sum is saved now and then under a key that digests every part so
-far, so a checkpoint is used only if nothing before it has changed, and gives the same sum bit for
-bit as a run that never stopped.
+far. So a checkpoint is used only if nothing before it has changed, and a resumed run gives the same
+sum, bit for bit, as one that never stopped.
 """
 
 import logging
+import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
@@ -17,7 +18,7 @@ from typing import Any
 from ..errors import InputError
 from ..pipeline.diagnostics import noise_levels
 from ..pipeline.job import Job
-from ..pipeline.parallel import Workers
+from ..pipeline.parallel import Workers, cheap_cut
 from ..progress import progress
 from ..reduction.blocks import block_length
 from ..reduction.moments import Moments
@@ -28,6 +29,8 @@ log = logging.getLogger(__name__)
 
 _LARGEST_PART = 2**30  # bytes of frames
 _SAVING_SHARE = 0.1  # of the time, at most
+_DISK_SHARE = 0.25  # of the frames' size, at most, for the checkpoints of many ranges
+_OUTGROWN = 4  # growth in length after which the checkpoints are given up
 _NOISE_STEP = 1.4  # growth in length between measurements of the noise
 
 Range = tuple[int, int]
@@ -48,7 +51,8 @@ def _cuts(job: Job, ranges: list[Range]) -> Iterator[tuple[int, int, int]]:
     longest = max(256, _LARGEST_PART // set_bytes)
     for index, (first, stop) in enumerate(ranges):
         while first < stop:
-            end = min(stop, (first + max(block, min(first // 3, longest))) // block * block)
+            length = max(block, min(first // 3, longest))
+            end = min(stop, cheap_cut(job, (first + length) // block * block))
             if recording.sets_before(first) < recording.sets_before(end):
                 yield index, first, end
             first = end
@@ -62,7 +66,7 @@ class Summation:
     job : Job
         The recording.
     ranges : list of (int, int)
-        Set numbers, ascending.
+        Set numbers, ascending. Each has a complete set.
     key : str
         Digests the options and calibrations.
     stamps : mapping
@@ -74,7 +78,9 @@ class Summation:
     def __init__(
         self, job: Job, ranges: list[Range], key: str, stamps: Mapping[Path, Stamp], folder: Path
     ):
-        self.job, self.folder = job, folder
+        # A run that resumes meets the same slip again, and must not clear the mended job's work.
+        unsure = job.setup.screening.unsure if job.setup.screening else None
+        self.job, self.folder = job, folder / ("as_tagged" if unsure is None else "mended")
         self.parts: list[list[_Part]] = [[] for _ in ranges]
         key, measured = key_of(key, job.setup.key, job.recording.cycle), 0
         for index, first, stop in _cuts(job, ranges):
@@ -82,11 +88,17 @@ class Summation:
             opening = next(piece.plan.grids(first, stop)).number[0]
             files = [stamps[path] for path in piece.paths]
             place = ranges[index][0], first, stop, piece.n_sets, piece.locate(int(opening))
-            key = key_of(key, files, place)
+            key = key_of(key, files, place, [near for near in unsure or () if near.start < stop])
             measure = stop >= _NOISE_STEP * measured
             measured = stop if measure else measured
             self.parts[index].append(_Part(first, stop, key, measure))
-        self._noise: dict[str, Any] = read_record(folder / "noise.json").get("points", {})
+        record, span = read_record(self.folder / "progress.json"), job.recording.span
+        if span > _OUTGROWN * record.get("span", 0):
+            # Sets are screened against a sample of the recording, which no longer stands for it.
+            shutil.rmtree(self.folder, ignore_errors=True)
+            record = {"span": span, "noise": {}}
+        self._record = record
+        self._noise: dict[str, Any] = record["noise"]
         self._saved_at, self._saving_took = time.monotonic(), 0.0
 
     def _path(self, part: _Part) -> Path:
@@ -105,7 +117,7 @@ class Summation:
 
     def _save(self, part: _Part, moments: Moments) -> None:
         began = time.monotonic()
-        write_record(self.folder / "noise.json", {"points": self._noise})
+        write_record(self.folder / "progress.json", self._record)
         moments.write(self._path(part), overwrite=True)
         keep = {self._path(each) for parts in self.parts for each in (part, *parts[-1:])}
         for path in set(self.folder.glob("*.moments")) - keep:
@@ -118,8 +130,8 @@ class Summation:
         parts = [part for parts in self.parts for part in parts][:-1]
         return [self._noise[part.key] for part in parts if part.key in self._noise]
 
-    def sums(self, workers: Workers) -> Iterator[tuple[int, Moments]]:
-        """Yield the index and moments of each range that has any sets."""
+    def sums(self, workers: Workers) -> Iterator[Moments]:
+        """Yield the moments of each range."""
         done = [self._done(parts) for parts in self.parts]
         todo = [part for parts, n in zip(self.parts, done, strict=True) for part in parts[n:]]
         every = [part for parts in self.parts for part in parts]
@@ -131,7 +143,7 @@ class Summation:
         earlier: Moments | None = None
         results = workers.moments(self.job, [(part.first, part.stop) for part in todo])
         with closing(results), progress("Reducing", left) as advance:
-            for index, (parts, start) in enumerate(zip(self.parts, done, strict=True)):
+            for parts, start in zip(self.parts, done, strict=True):
                 running = Moments.read(self._path(parts[start - 1])) if start else None
                 for part in parts[start:]:
                     running = _plus(running, next(results))
@@ -141,12 +153,20 @@ class Summation:
                         break
                     if part.measure:
                         self._measure(part, _plus(earlier, running))
-                    waited = time.monotonic() - self._saved_at
-                    if part in (parts[-1], every[-2]) or waited * _SAVING_SHARE > self._saving_took:
+                    due = (time.monotonic() - self._saved_at) * _SAVING_SHARE > self._saving_took
+                    if (due or part in (parts[-1], every[-2])) and self._worth_keeping(running):
                         self._save(part, running)
-                if running is not None:
+                assert running is not None
+                if parts is not self.parts[-1]:
                     earlier = _plus(earlier, running)
-                    yield index, running
+                yield running
+
+    def _worth_keeping(self, moments: Moments) -> bool:
+        """Tell whether to save a sum. Those of a rotating field's blocks all stay on disk."""
+        recording = self.job.recording
+        frames = moments.n_sets * len(recording.cycle) * recording.cubes[0].image.frame_bytes
+        size = moments.windows.sums.nbytes + sum(each.nbytes for each in moments.sums.values())
+        return len(self.parts) == 1 or size < _DISK_SHARE * frames
 
     def _measure(self, part: _Part, moments: Moments) -> None:
         with suppress(InputError):  # There may be no usable set yet.

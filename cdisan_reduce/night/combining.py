@@ -66,7 +66,7 @@ def _check_alike(first: CCDData, other: CCDData, label: str) -> None:
 def combine(store: Store, label: str, members: list[Outcome]) -> tuple[list[Path], Record]:
     """Align the debiased images on the star and on north, and take their weighted mean."""
     facts = [member.facts for member in members]
-    by_angle = [each["parang"] is not None for each in facts]
+    by_angle = [each["derotated"] or each["parang"] is not None for each in facts]
     if any(by_angle) != all(by_angle):
         raise InputError(
             "only some of the nights have parallactic angles, so they cannot be aligned",

@@ -17,8 +17,14 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from ..finishing.image import Point
 
 _BLUE, _ORANGE, _GREY, _GREEN = "#0b5cad", "#c2571a", "#555555", "#19d27c"
-_PLAIN = FuncFormatter(lambda value, _: f"{value:.3g}".replace("e-0", "e-"))
 _MOST_MARKED = 9
+
+
+@FuncFormatter
+def _plain(value: float, _: object) -> str:
+    if value == 0 or 0.01 <= abs(value) < 1e5:
+        return f"{value:g}"
+    return np.format_float_scientific(value, 2, trim="-", exp_digits=1).replace("+", "")
 
 
 def _png(box: tuple[float, float, float, float], draw: Callable[[Figure, Axes], None]) -> bytes:
@@ -44,7 +50,7 @@ def picture(ccd: CCDData, style: str, star: Point, candidates: Table | None = No
     def draw(figure: Figure, axes: Axes) -> None:
         shown = axes.imshow(data, origin="lower", cmap=colours, norm=norm, interpolation="nearest")
         bar = figure.add_axes((0.825, 0.09, 0.035, 0.87))
-        figure.colorbar(shown, cax=bar, format=_PLAIN, ticks=MaxNLocator(5))
+        figure.colorbar(shown, cax=bar, format=_plain, ticks=MaxNLocator(5, steps=[1, 2, 5, 10]))
         axes.autoscale(False)
         axes.plot(*star, "+", color="#22b8e6", markersize=9)
         if candidates is not None:
@@ -80,7 +86,7 @@ def _plot(
             decades = np.ptp(np.log10(axis.get_view_interval()))
             steps = (1,) if decades > 2.5 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 5, 7)
             axis.set_major_locator(LogLocator(subs=steps))
-            axis.set_major_formatter(_PLAIN)
+            axis.set_major_formatter(_plain)
             axis.set_minor_formatter(NullFormatter())
         axes.set_xlabel(xlabel, size=9)
         axes.set_ylabel(ylabel, size=9)

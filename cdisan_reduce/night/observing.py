@@ -2,7 +2,8 @@
 
 import logging
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,16 @@ from astropy.nddata import CCDData
 from astropy.table import Table
 
 from ..errors import InputError
+from ..io.cards import Cards
 from ..io.products import write_product, write_table
+from ..io.stacks import describe
 from ..pipeline.config import Config
 from ..pipeline.diagnostics import noise_levels, probe_figures
-from ..pipeline.job import Job, prepare
+from ..pipeline.job import Job, in_step, prepare
+from ..pipeline.options import Options
 from ..pipeline.parallel import Workers
 from ..pipeline.result import Reduction, product_paths
+from ..pipeline.rotation import plan_rotation
 from ..tags import SKIP
 from .checkpoints import Summation
 from .sorting import Group
@@ -34,7 +39,7 @@ def _job(science: Group, paths: list[Path], masters: dict[str, Any], config: Con
     if "psf" in masters and science.first.peak and not config["psf_peak"]:
         # A peak that the observer wrote into the frames may allow for a neutral-density filter.
         keywords["psf_peak"] = science.first.peak
-    return prepare(paths, replace(config.options(), **keywords))
+    return prepare(paths, Options(**keywords))
 
 
 def _noise_table(points: list[Record], result: Reduction, seconds: float | None) -> Table:
@@ -47,11 +52,11 @@ def _noise_table(points: list[Record], result: Reduction, seconds: float | None)
     return table
 
 
-def _write(folder: Path, job: Job, result: Reduction, noise: Table) -> list[Path]:
-    written = result.write(folder, overwrite=True)
-    raw, limit, psf = result.raw, result.photon_limit, job.calibration.psf
-    if raw.shape == result.ip1.shape:
-        raw.mask = raw.mask | result.ip1.mask
+def _write(folder: Path, summed: "_Summed", noise: Table) -> list[Path]:
+    written = summed.result.write(folder, overwrite=True)
+    job, unturned = summed.job, summed.unturned
+    raw, limit, psf = unturned.raw, unturned.photon_limit, job.calibration.psf
+    raw.mask = raw.mask | unturned.ip1.mask
     images = {"raw": raw}
     if limit is not None:
         images["photon_limit"] = CCDData(
@@ -70,14 +75,49 @@ def _write(folder: Path, job: Job, result: Reduction, noise: Table) -> list[Path
     return written + [folder / name for name in _EXTRAS if (folder / name).exists()]
 
 
-def _sum(
-    job: Job, science: Group, key: str, store: Store, workers: Workers
-) -> tuple[Reduction, list[Record]]:
+@dataclass(frozen=True)
+class _Summed:
+    """A reduction, the same in the detector's frame, and the noise on the way."""
+
+    job: Job
+    result: Reduction
+    unturned: Reduction
+    noise: list[Record]
+
+
+def _sum(job: Job, *, science: Group, key: str, store: Store, workers: Workers) -> _Summed:
+    plan = plan_rotation(job)
+    ranges = [(0, job.recording.span)] if plan is None else plan.blocks
     stamps = {file.path: file.stamp for file in science.files}
-    ranges = [(0, job.recording.span)]
     summation = Summation(job, ranges, key, stamps, store.scratch(science.label))
-    ((_, moments),) = summation.sums(workers)
-    return job.finish(moments), summation.noise()
+    if plan is None:
+        (moments,) = summation.sums(workers)
+        result = job.finish(moments)
+        return _Summed(job, result, result, summation.noise())
+
+    from ..pipeline.derotation import Derotator
+
+    with Derotator(job, plan) as derotator:
+        for moments in summation.sums(workers):
+            derotator.add(moments)
+        result = derotator.result()
+    if not job.options.asks_rotation:
+        note = (
+            f"The parallactic angle changed by {np.ptp(plan.angles):.1f} degrees, so the images "
+            "are derotated. If the instrument itself held the field still, pass --no-derotate."
+        )
+        log.warning("%s", note)
+        result = replace(result, notes=(*result.notes, note))
+    return _Summed(job, result, job.finish(result.moments, quiet=True), summation.noise())
+
+
+def _is_readable(path: Path) -> bool:
+    try:
+        for _ in describe(path, "file", Cards()).chunks():
+            pass
+    except InputError:
+        return False
+    return True
 
 
 def reduce_observation(
@@ -89,7 +129,7 @@ def reduce_observation(
     store: Store,
     workers: Workers,
 ) -> tuple[list[Path], Record]:
-    """Reduce a group of science frames; `key` digests the options and the `masters`.
+    """Reduce a group of science frames; `key` digests what the sums depend on, but for the frames.
 
     A file whose frames turn out to be unreadable is left out. Returns the files written, and the
     facts for the summary.
@@ -98,23 +138,26 @@ def reduce_observation(
     store.guard([*product_paths(folder), *(folder / name for name in _EXTRAS)])
     paths, unread = [file.path for file in science.files], []
     log.info("Reducing %s: %d frames in %d file(s).", science.label, science.frames, len(paths))
-    job = _job(science, paths, masters, config)
     while True:
         try:
-            result, points = _sum(job, science, key, store, workers)
+            job = _job(science, paths, masters, config)
+            summed = in_step(
+                job, partial(_sum, science=science, key=key, store=store, workers=workers)
+            )
             break
         except InputError as error:
-            if error.path not in paths or len(paths) == 1:
+            if error.path not in paths or len(paths) == 1 or _is_readable(Path(error.path)):
                 raise
             paths.remove(Path(error.path))
             unread.append([os.fspath(error.path), f"{error.cause}; it was left out"])
-            job = _job(science, paths, masters, config)
 
+    job, result, points = summed.job, summed.result, summed.noise
     moments, recording, exposure = result.moments, job.recording, science.first.exposure
     seconds = exposure and exposure * sum(tag != SKIP for tag in recording.cycle)
-    levels = noise_levels(result)
+    levels = noise_levels(summed.unturned)
     noise = _noise_table([*points, {"sets": moments.n_sets, **levels}], result, seconds)
-    angles = recording.set_angles()
+    angles = None if config["derotate"] is False else recording.set_angles()
+    offset = config["angle_offset"] or 0
     facts = {
         "best": f"{result.best.meta['CDISPROD']}.fits",
         "sets": moments.n_sets,
@@ -124,11 +167,11 @@ def reduce_observation(
         "sequence": ",".join(recording.cycle),
         "start": recording.start_mjd,
         "end": recording.end_mjd,
-        "parang": None if angles is None else float(angles[1].mean()),
+        "parang": None if angles is None else float(angles[1].mean() + offset),
         "derotated": bool(result.best.meta.get("DEROTATE")),
         "notes": list(result.notes),
         "unread": unread,
         **levels,
-        **probe_figures(result),
+        **probe_figures(summed.unturned),
     }
-    return _write(folder, job, result, noise), facts
+    return _write(folder, summed, noise), facts

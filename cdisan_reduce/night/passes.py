@@ -2,7 +2,7 @@
 
 import errno
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -26,6 +26,11 @@ from .survey import Problem, stamp_of
 
 log = logging.getLogger(__name__)
 
+# Settings that change a product's header or geometry, but not the sums that are checkpointed.
+_AFTER_SUMMING = (
+    "center", "plate_scale", "pointing", "fwhm", "derotate", "angles", "angle_offset", "site",
+    "block_angle", "pad",
+)  # fmt: skip
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
@@ -62,11 +67,17 @@ class Passes:
     def __init__(self, raw: Path, store: Store, config: Config, workers: Workers):
         self.raw, self.store, self.config, self.workers = raw, store, config, workers
         self._said: set[object] = set()
+        self._failed: dict[str, str] = {}  # A live run tries these again only when they change.
 
     def _is_news(self, *what: object) -> bool:
         known = what in self._said
         self._said.add(what)
         return not known
+
+    def _settings(self, names: Iterable[str]) -> list[object]:
+        """Return the values of some settings, and the stamps of the files that they name."""
+        config = self.config
+        return [(config[name], [stamp_of(Path(p)) for p in config.paths(name)]) for name in names]
 
     def _analyse(self, outcome: Outcome, source: str, *, debias: bool) -> None:
         label, config = outcome.label, self.config
@@ -86,9 +97,8 @@ class Passes:
         for kind in ("dark", "flat", "psf"):
             if kind not in chosen:
                 outcome.facts[kind] = str(config[kind]) if config[kind] else None
-        named = [stamp_of(Path(name)) for name in config.files() if Path(name) != config.source]
-        options = [config[name] for name in SECTIONS["reduce"]]
-        base = key_of(options, config.cards(), sorted(named), calibration_key)
+        summed = [name for name in SECTIONS["reduce"] if name not in _AFTER_SUMMING]
+        base = key_of(self._settings(summed), config.cards(), calibration_key)
         work = partial(
             reduce_observation,
             science,
@@ -98,7 +108,7 @@ class Passes:
             store=self.store,
             workers=self.workers,
         )
-        key = key_of(base, [file.stamp for file in science.files])
+        key = key_of(base, self._settings(_AFTER_SUMMING), [file.stamp for file in science.files])
         outcome.absorb(self.store.step(outcome.label, "reduction", key, work))
         self._analyse(outcome, outcome.facts["best"], debias=True)
 
@@ -119,8 +129,14 @@ class Passes:
         masters = Masters(self.store, self.config.cards())
         outcomes = [planned(observation) for observation in observations]
         for observation, outcome in zip(observations, outcomes, strict=True):
+            attempt = key_of(observation)
+            if live and attempt in self._failed:
+                outcome.error = self._failed[attempt]
+                continue
             with _contained(outcome):
                 self._observe(observation, outcome, masters)
+            if outcome.error:
+                self._failed[attempt] = outcome.error
         unread = [Problem(Path(p), why) for o in outcomes for p, why in o.facts.get("unread", ())]
         problems = list(dict.fromkeys([*problems, *masters.problems, *unread]))
         for problem in filter(self._is_news, problems):

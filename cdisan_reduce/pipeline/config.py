@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from .._version import __version__
 from ..errors import InputError
@@ -16,9 +16,6 @@ from ..io.cards import Cards, load_preset
 from ..io.output import PathLike, check_outputs, write_text
 from ..io.text import read_text
 from .settings import ANGLE, SECTION_TITLES, SECTIONS, Setting
-
-if TYPE_CHECKING:
-    from .options import Options
 
 FORMAT_VERSION = 1
 SAVED_NAME = "config.toml"
@@ -82,19 +79,15 @@ class Config:
                 chosen[key] = tuple(chosen[key])
         return {k: v for k, v in chosen.items() if v is not None} | {"cards": self.cards()}
 
-    def options(self) -> "Options":
-        """Return the options of a reduction."""
-        from .options import Options
-
-        return Options(**self.keywords())
+    def paths(self, key: str) -> list[str]:
+        """List the files that one key names."""
+        item = self[key] if SECTIONS[_HOMES[key]][key].type.is_path else None
+        return [name for name in (item if isinstance(item, list) else [item]) if type(name) is str]
 
     def files(self) -> list[str]:
         """List the files that the settings name, and the one they came from."""
-        found = [] if self.source is None else [os.fspath(self.source)]
-        for key, item in self.given.items():
-            if SECTIONS[_HOMES[key]][key].type.is_path:
-                found += [p for p in (item if isinstance(item, list) else [item]) if type(p) is str]
-        return found
+        source = [] if self.source is None else [os.fspath(self.source)]
+        return source + [name for key in self.given for name in self.paths(key)]
 
     def text(self) -> str:
         """Write the settings as TOML, with the defaults spelt out so that they cannot drift."""

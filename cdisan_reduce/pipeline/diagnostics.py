@@ -39,7 +39,7 @@ def probe_figures(result: Reduction) -> dict[str, float | None]:
     """
     moments, good = result.moments, ~result.ip1.mask
     figures: dict[str, float | None] = dict.fromkeys(("speckle", "probe1", "probe2", "probe_angle"))
-    if good.sum() < _FEWEST_PIXELS or result.ip1.shape != moments.shape:
+    if good.sum() < _FEWEST_PIXELS:
         return figures
 
     def mean(name: str) -> Any:

@@ -9,14 +9,17 @@ import multiprocessing.connection
 import os
 import signal
 import threading
+from bisect import bisect_left
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ..errors import InputError
 from ..progress import progress
+from ..reduction.blocks import block_length
 
 if TYPE_CHECKING:
     from ..reduction.moments import Moments
@@ -26,6 +29,7 @@ log = logging.getLogger(__name__)
 
 _LARGEST_PART = 2**30
 _PARTS_PER_WORKER = 4
+_CHEAP_TO_UNPACK = 2**24  # bytes
 _CONNECT_SECONDS = 20
 
 
@@ -175,6 +179,28 @@ def _connect(address: str) -> Any:
     return client
 
 
+def cheap_cut(job: "Job", number: int) -> int:
+    """Return `number`, or a later place to begin a part if this one lies deep in a gzip file.
+
+    A gzip file is always unpacked from its top, so the cut moves to just after the next begins.
+    """
+    recording = job.recording
+    image = recording.cubes[0].image
+    if not image.gzipped or number >= recording.span:
+        return number
+
+    def place(number: int) -> tuple[Path, int, int]:
+        complete = next(recording.plan.grids(number, recording.span, 1)).number[0]
+        return recording.locate(int(complete))
+
+    path, row, _ = place(number)
+    if row * image.frame_bytes <= _CHEAP_TO_UNPACK:
+        return number
+    later = range(number, recording.span, block_length(recording.shape))
+    index = bisect_left(later, True, key=lambda n: place(n)[0] != path)
+    return later[index] if index < len(later) else recording.span
+
+
 def _accumulate(task: tuple["Job", int, int]) -> "Moments":
     job, first, stop = task
     return job.accumulate(first, stop)
@@ -202,7 +228,9 @@ def accumulate(
         if pool.serial:
             return job.accumulate()
         share = job.recording.nbytes // (_PARTS_PER_WORKER * pool.size())
-        parts = job.parts(max(1, min(share, _LARGEST_PART)))
+        starts = [first for first, _ in job.parts(max(1, min(share, _LARGEST_PART)))]
+        edges = {starts[0], *(cheap_cut(job, first) for first in starts[1:]), job.recording.span}
+        parts = list(pairwise(sorted(edges)))
         results = pool.moments(job, parts)
         with progress("Reducing", len(parts)) as advance:
             total = next(results)

@@ -1,0 +1,28 @@
+import pytest
+
+from cdisan_reduce.night import analysis, reduce_night
+from cdisan_reduce.pipeline.job import Job
+
+
+@pytest.fixture
+def night(monkeypatch, tmp_path):
+    """Reduce tmp_path/raw without the pictures and the surface fit, which take most of the time."""
+    monkeypatch.setattr(analysis, "_pictures", lambda *_: {})
+
+    def run(output="out", **settings):
+        return reduce_night(tmp_path / "raw", tmp_path / output, **{"debias": "none"} | settings)
+
+    return run
+
+
+@pytest.fixture
+def summed(monkeypatch):
+    """The set numbers that this process has read."""
+    numbers, accumulate = [], Job.accumulate
+
+    def counting(job, first=0, stop=None, **options):
+        numbers.extend(range(first, stop or first))
+        return accumulate(job, first, stop, **options)
+
+    monkeypatch.setattr(Job, "accumulate", counting)
+    return numbers
