@@ -5,7 +5,7 @@ import argparse
 from .arguments import add_output, add_work, pixel
 from .sky_arguments import add_angles, add_planets, planets_of
 
-_NOT_SETTINGS = ("block_cube", "fwhm", "planet_noise", "seed")
+_NOT_SETTINGS = ("block_cube", "planet_noise", "seed")
 _NOT_OPTIONS = (
     *("command", "run", "quiet", "inputs", "output", "overwrite", "config"),
     *("planet", "planet_at", "planets", *_NOT_SETTINGS),

@@ -77,8 +77,8 @@ def check_pairs(stops: list[NDArray], cycle: tuple[str, ...]) -> None:
         raise PhaseError(
             f"the frames tagged 1+ and {partner} behave as the two signs of one probe, so the "
             "sequence is wrong",
-            f"Check the mirror's order; the frames fit {','.join(likely)}, but cannot tell which "
-            "probe is the first",
+            f"Check the mirror's order; the frames fit {','.join(likely)} better, but they cannot "
+            "tell which probe is the first",
         )
 
 
