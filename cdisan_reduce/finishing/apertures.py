@@ -145,6 +145,11 @@ class Apertures:
         """The standard deviation of an aperture's mean over independent pixels of unit noise."""
         return float(np.sqrt(np.sum(_overlaps(self.fwhm) ** 2) / _PHASES**2))
 
+    def phase_noise(self, x: float, y: float) -> float:
+        """Return how much noisier than usual an aperture is, for sitting squarely on a pixel."""
+        i, j = (math.floor((at + 0.5) * _PHASES + 0.5) % _PHASES for at in (x, y))
+        return float(np.sqrt(np.sum(_overlaps(self.fwhm)[j, i] ** 2))) / self.white_noise
+
     def measure(
         self,
         data: Floats,

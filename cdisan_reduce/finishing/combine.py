@@ -1,6 +1,5 @@
 """Derotating frames and summing them one at a time."""
 
-import logging
 import math
 import warnings
 
@@ -11,8 +10,6 @@ from .. import dq
 from .image import Bools, Floats, Planes, Point, radius_map
 from .noise import local_mean, smooth_variance
 from .resample import turn
-
-log = logging.getLogger(__name__)
 
 
 def padded_grid(good: Bools, center: Point) -> tuple[tuple[int, int], Point]:
@@ -39,10 +36,12 @@ class Combiner:
     ):
         self._geometry = center, shape, new_center
         self._frames: list[NDArray] | None = [] if median else None
-        self._weight, self._mean, self._squares, self._variance = np.zeros((4, *shape))
+        self._count, self._weight, self._weight2, self._variance = np.zeros((4, *shape))
+        # Sums are of differences from each pixel's first value, so a pedestal costs no precision.
+        self._origin, self._sum, self._cross, self._squares = np.zeros((4, *shape))
         self._used_flags, self._all_flags = np.zeros((2, *shape), np.uint32)
         self._seen = np.zeros(shape, bool)
-        self._propagated = False
+        self._propagated, self._scale = False, 0.0
         self._pixels_in = self._pixels_out = 0
 
     def add(self, planes: Planes, angle: float, flags: NDArray | None = None) -> None:
@@ -51,14 +50,19 @@ class Combiner:
         weight = turned.good.astype(float)
         if planes.variance is not None and turned.variance is not None:
             if self._frames is None:
-                weight /= smooth_variance(planes.variance, planes.good).ravel()[nearest]
+                smooth = smooth_variance(planes.variance, planes.good)
+                self._scale = self._scale or float(np.median(smooth))
+                weight /= np.clip(smooth / self._scale, 1e-30, 1e30).ravel()[nearest]
             self._variance += weight**2 * turned.variance
             self._propagated = True
+        self._origin += (self._count == 0) * turned.data
+        self._count += turned.good
         self._weight += weight
-        change = turned.data - self._mean
-        self._mean += change * (weight / np.maximum(self._weight, np.finfo(float).tiny))
-        if not self._propagated:
-            self._squares += weight * change * (turned.data - self._mean)
+        self._weight2 += weight**2
+        term = weight * (turned.data - self._origin)
+        self._sum += term
+        self._cross += weight * term
+        self._squares += term**2
         if self._frames is not None:
             self._frames.append(np.where(turned.good, turned.data, np.nan).astype(np.float32))
         self._seen |= nearest >= 0
@@ -74,22 +78,31 @@ class Combiner:
         """The share of the unmasked pixels that were turned out of the frame."""
         return 1 - self._pixels_out / self._pixels_in if self._pixels_in else 0.0
 
+    def scatter(self) -> Floats | None:
+        """Return the variance of the mean that the frames' scatter implies; None for one frame.
+
+        Four frames' worth of the neighbours' scatter steadies a pixel that few frames reach.
+        """
+        if not (several := self._count > 1).any():
+            return None
+        weight = np.where(self._count > 0, self._weight, np.nan)
+        mean, frames = self._sum / weight, weight**2 / self._weight2
+        squares = np.maximum(self._squares - 2 * mean * self._cross + mean**2 * self._weight2, 0)
+        squares *= frames / self._weight2
+        freedom = np.where(several, np.maximum(frames - 1, 1e-3), 0)
+        each = np.divide(squares, freedom, out=np.zeros(mean.shape), where=several)
+        nearby = np.nan_to_num(local_mean(each, freedom, 2), nan=each[several].mean())
+        return (squares + 4 * nearby) / (freedom + 4) / frames
+
     def result(self) -> tuple[Floats, Bools, Floats | None, NDArray[np.uint32]]:
         """Return the image, its good pixels, its variance and its DQ bits.
 
         Frames without a variance give one from their scatter, if there are several.
         """
-        good = self._weight > 0
+        good = self._count > 0
         weight = np.where(good, self._weight, np.nan)
-        data = np.where(good, self._mean, np.nan)
-        variance: Floats | None = None
-        if self._propagated:
-            variance = self._variance / weight**2
-        elif (several := self._weight > 1).any():
-            each = np.maximum(self._squares, 0) / np.maximum(self._weight - 1, 1)
-            nearby = np.nan_to_num(local_mean(each, several * (self._weight - 1), 2), nan=each[several].mean())
-            # Four frames' worth of the neighbours' scatter steadies a pixel that few frames reach.
-            variance = (np.maximum(self._squares, 0) + 4 * nearby) / (weight + 3) / weight
+        data = self._origin + self._sum / weight
+        variance = self._variance / weight**2 if self._propagated else self.scatter()
         if self._frames is not None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)

@@ -142,8 +142,8 @@ def psf_width(ccd: CCDData, fwhm: Any, default: float | None = None) -> float:
     return width
 
 
-def star_center(ccd: CCDData, center: Any = None) -> Point:
-    """Return the star's 0-based x and y, and log where they come from."""
+def locate_star(ccd: CCDData, center: Any = None) -> tuple[Point, str]:
+    """Return the star's 0-based x and y, and where they come from."""
     ny, nx = ccd.shape[-2:]
     x, y = card(ccd, "STARX"), card(ccd, "STARY")
     source = "STARX and STARY"
@@ -163,8 +163,14 @@ def star_center(ccd: CCDData, center: Any = None) -> Point:
         source = "the reference pixel of the WCS"
         if not (-0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5):
             x, y, source = nx // 2, ny // 2, "the middle pixel"
-    log.info("The star is taken to be at %g,%g, from %s.", x, y, source)
-    return float(x), float(y)
+    return (float(x), float(y)), source
+
+
+def star_center(ccd: CCDData, center: Any = None) -> Point:
+    """Return the star's 0-based x and y, and log where they come from."""
+    found, source = locate_star(ccd, center)
+    log.info("The star is taken to be at %g,%g, from %s.", *found, source)
+    return found
 
 
 def radius_map(shape: tuple[int, ...], center: Point) -> Floats:

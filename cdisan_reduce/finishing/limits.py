@@ -16,7 +16,7 @@ from . import sky
 from .apertures import Apertures, student_threshold
 from .bias import BiasModel, bias_model
 from .candidates import checked_sigma
-from .image import Floats, Planes, Point, as_ccd, card, radius_map, star_center
+from .image import Floats, Planes, Point, as_ccd, card, locate_star, radius_map, star_center
 from .psf import Psf
 from .rings import apertures_for
 from .search import Search
@@ -70,8 +70,7 @@ def _on_rings(
     """
     other = as_ccd(image if hasattr(image, "unit") else CCDData(image, unit=ccd.unit))
     frame = like if isinstance(like, CCDData) and like.shape == other.shape else other
-    x, y = card(frame, "STARX"), card(frame, "STARY")
-    placed = other.shape == ccd.shape or (x is not None and y is not None)
+    placed = other.shape == ccd.shape or frame.wcs is not None
     if not (placed and other.unit.is_equivalent(ccd.unit)):
         raise InputError(
             f"the {name} has shape {other.shape} and unit '{other.unit}', "
@@ -82,8 +81,8 @@ def _on_rings(
     center, good = apertures.center, planes.good
     if other.shape == ccd.shape:
         good = good & apertures.good
-    elif x is not None and y is not None:
-        center = x, y
+    else:
+        center = locate_star(frame)[0]
     radius, values = radius_map(other.shape, center)[good], planes.data[good]
     rings = (values[np.abs(radius - at) <= apertures.fwhm / 2] for at in radii)
     return np.array([np.median(ring) if len(ring) else np.nan for ring in rings])

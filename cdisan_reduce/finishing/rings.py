@@ -26,7 +26,8 @@ def apertures_for(
     """
     variance = np.ones(ccd.shape)
     if weighted and planes.variance is not None and ccd.meta.get("VARFROM") != "scatter":
-        variance = smooth_variance(planes.variance, planes.good)
+        # An aperture already averages several pixels, and noise changes from speckle to speckle.
+        variance = 0.7 * planes.variance + 0.3 * smooth_variance(planes.variance, planes.good)
     return Apertures(planes.good, variance, center, fwhm)
 
 

@@ -147,7 +147,8 @@ class Search:
         clean = self.apertures.measure(without, x, y, owners=owners)
         if np.isnan(ring.snr[0]) or source.height <= 0:
             return None
-        sigma = gaussian_sigma(replace(clean, flux=ring.flux).snr, clean.others)
+        evidence = replace(clean, flux=ring.flux).snr / max(1, self.apertures.phase_noise(x, y))
+        sigma = gaussian_sigma(evidence, clean.others)
         return Candidate(source, float(ring.snr[0]), float(sigma[0]), int(ring.others[0]))
 
     def faint(self, least_snr: float) -> list[Candidate]:

@@ -14,7 +14,7 @@ from .stacking import Stacker
 
 _AZIMUTHS = 3
 _MOST_RADII = 16
-_APART = 3.0
+_APART = 2.9
 
 
 def draw(shape: tuple[int, ...], psf: Psf, pixels: Floats, heights: Floats) -> Floats:
@@ -70,7 +70,10 @@ def measure_throughput(
         The scatter that the steps spread from the planet onto its ring, in the same unit.
     """
     fwhm, shape = apertures.fwhm, apertures.good.shape
-    chosen = np.unique(np.round(np.geomspace(1, len(radii), _MOST_RADII)).astype(int) - 1)
+    every_fwhm = np.arange(0, len(radii), 2)
+    chosen = every_fwhm[
+        np.unique(np.geomspace(1, len(every_fwhm), _MOST_RADII).round()).astype(int) - 1
+    ]
     runs: list[list[int]] = []
     for index in chosen:
         run = next((r for r in runs if radii[index] - radii[r[-1]] >= _APART * fwhm), None)

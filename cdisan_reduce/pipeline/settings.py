@@ -71,6 +71,8 @@ POINTING = Type(
     '[RA, Dec] or "RA,Dec"',
     lambda v: _is_text(v) or (_is_list(v, lambda x: _is_number(x) or _is_text(x)) and len(v) == 2),
 )
+SITE = Type('[longitude, latitude] or "LON,LAT"', POINTING.accepts)
+DEGREES = Type("a number of degrees", _is_number)
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,13 @@ _REDUCE = {
     "plate_scale": Setting(POSITIVE, "Arcseconds a pixel.", example=0.0059),
     "center": Setting(PIXEL, "The star's pixel, 0-based.", example=[63.5, 63.5]),
     "pointing": Setting(POINTING, "The star's RA and Dec in degrees.", example=[86.82, -51.07]),
+    "fwhm": Setting(POSITIVE, "The PSF's width in pixels, if no PSF frame gives it.", example=3.0),
+    "derotate": Setting(FLAG, "Whether the field turns, and is to be derotated.", example=True),
+    "angles": Setting(FILE, "The parallactic angle of each frame.", example="angles.txt"),
+    "angle_offset": Setting(DEGREES, "The instrument's offset to each angle.", example=104.39),
+    "site": Setting(SITE, "Degrees east and north, to work angles out.", example=[-155.48, 19.83]),
+    "block_angle": Setting(POSITIVE, "The most degrees of rotation in one block.", example=0.5),
+    "pad": Setting(FLAG, "Whether to enlarge derotated images to hold every pixel.", default=False),
     "corrected": Setting(FLAG, "Whether to write ip_corrected.fits.", default=True),
     "screening": Setting(FLAG, "Whether to look for cosmic rays and other faults.", default=True),
 }
@@ -112,9 +121,7 @@ _RUN = {
 
 _NIGHT = {
     "debias": Setting(_choice(DEBIAS_METHODS), "The smooth surface to remove.", default="auto"),
-    "fwhm": Setting(POSITIVE, "The PSF's width in pixels, if no PSF frame gives it.", example=3.0),
     "sigma": Setting(POSITIVE, "The significance of candidates and limits.", default=5.0),
-    "derotate": Setting(FLAG, "Whether to derotate when the field turns.", default=True),
     "combine": Setting(FLAG, "Whether to combine the nights of each target.", default=True),
     "night_gap": Setting(POSITIVE, "Hours without a file that end a night.", default=8.0),
     "poll": Setting(POSITIVE, "With --watch, seconds between looks at the folder.", default=2.0),

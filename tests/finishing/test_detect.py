@@ -1,0 +1,175 @@
+import logging
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from support.images import image, mawet_snr, noise, spot, tangent_wcs
+
+from cdisan_reduce import InputError
+from cdisan_reduce.finishing import Planet, add_planets, detect, snr_map
+
+SHAPE, STAR = (70, 75), (37, 35)
+Y, X = np.indices(SHAPE)
+LEFT = X < 39
+
+
+def scene(planets, seed=0, kind="airy", grain=None):
+    light = sum(height * spot(SHAPE, x, y, 3, kind) for x, y, height in planets)
+    return noise(np.random.default_rng(seed), SHAPE, grain) + light
+
+
+@pytest.mark.parametrize("fwhm", [3, 4.8])
+def test_the_map_is_mawets_formula(fwhm):
+    data = scene([(55, 41, 6)], grain=fwhm)
+    snr = snr_map(data, fwhm=fwhm)
+    for x, y in [(55, 41), (30, 31), (37, 60), (20, 20), (45, 35)]:
+        expected, _ = mawet_snr(data, x, y, STAR, fwhm)
+        assert snr.data[y, x] == pytest.approx(expected, rel=0.02, abs=0.02)
+    assert snr.mask[np.hypot(X - 37, Y - 35) < fwhm].all()
+
+
+def test_a_partial_ring_counts_only_its_unmasked_apertures():
+    data = scene([(57, 35, 4)])
+    expected, others = mawet_snr(data, 57, 35, STAR, 3, LEFT)
+    wild = image(np.where(LEFT, 1e9, data), mask=LEFT)
+    assert snr_map(wild, fwhm=3).data[35, 57] == pytest.approx(expected, rel=0.03)
+    table = detect(wild, fwhm=3, threshold=4)
+    (row,) = table[np.hypot(table["x"] - 57, table["y"] - 35) < 1]
+    assert abs(row["apertures"] - others - 1) <= 1
+
+
+def test_weights_keep_uneven_noise_from_breeding_candidates():
+    """The variance map has 12 degrees of freedom, and the noise varies 30-fold along a ring."""
+    rng, counts = np.random.default_rng(1), np.zeros(3)
+    sigma = 30 ** (0.5 + 0.5 * np.sin(np.arctan2(Y - 35, X - 37)))
+    ring = ~LEFT & (abs(np.hypot(X - 37, Y - 35) - 20) < 10)
+    for _ in range(50):
+        even = noise(rng, SHAPE, 3)
+        uneven = image(sigma * even, sigma**2 * rng.chisquare(12, SHAPE) / 12, LEFT)
+        cases = [(image(even, mask=LEFT), True), (uneven, True), (uneven, False)]
+        counts += [np.sum(abs(snr_map(i, fwhm=3, weighted=w).data[ring]) > 3.5) for i, w in cases]
+    assert counts[1] == pytest.approx(counts[0], rel=0.25)
+    assert counts[2] > 3 * counts[0]
+
+
+@pytest.mark.parametrize("kind", ["airy", "gaussian"])
+@pytest.mark.parametrize("mask", [None, LEFT], ids=["whole", "half"])
+def test_bright_planets_hide_nothing_and_breed_nothing(kind, mask):
+    planets = [(55.3, 40.6, 1000), (45, 52, 1000), (42.2, 16.9, 12), (46.5, 36, 300), (65, 55.5, 7)]
+    table = detect(image(scene(planets, kind=kind), 1, mask), fwhm=3)
+    assert len(table) == len(planets)
+    assert list(table["snr"]) == sorted(table["snr"], reverse=True)
+    for x, y, height in planets:
+        row = table[np.argmin(np.hypot(table["x"] - x, table["y"] - y))]
+        assert row["contrast"] == pytest.approx(height, rel=0.005, abs=2)
+        assert np.hypot(row["x"] - x, row["y"] - y) < max(0.02, 3 / height)
+
+
+def test_the_rings_of_an_obstructed_pupil_are_no_planets():
+    from scipy.special import j1
+
+    z = np.hypot(X - 55.3, Y - 40.6) * np.pi / 3.1
+    psf = ((2 * j1(z) / z - 0.35**2 * 2 * j1(0.35 * z) / (0.35 * z)) / (1 - 0.35**2)) ** 2
+    table = detect(scene([]) + 1000 * psf, fwhm=3)
+    assert len(table) == 1
+    assert table["contrast"][0] == pytest.approx(1000, rel=0.02)
+
+
+@pytest.mark.parametrize("grain", [None, 3], ids=["white", "speckles"])
+def test_errors_are_honest(grain):
+    planets, pulls = [(55.3, 40.6, 15), (20.5, 15.1, 15)], []
+    for seed in range(30):
+        table = detect(image(scene(planets, seed, grain=grain), 1), fwhm=3, threshold=6)
+        for x, y, height in planets:
+            row = table[np.argmin(np.hypot(table["x"] - x, table["y"] - y))]
+            truth = {"x": x, "y": y, "contrast": height, "separation": np.hypot(x - 37, y - 35)}
+            truth["pa"] = np.degrees(np.arctan2(37 - x, y - 35)) % 360
+            pulls.append([(row[name] - truth[name]) / row[f"{name}_err"] for name in truth])
+    np.testing.assert_allclose(np.sqrt(np.mean(np.square(pulls), axis=0)), 1, atol=0.25)
+
+
+@pytest.mark.parametrize("size", [24, 25])
+@pytest.mark.parametrize("offset", [0, 0.5])
+def test_a_measured_psf_gives_contrast_and_place(size, offset):
+    psf = 2e4 * spot((size, size), 12 - offset, 12 - offset, 3)
+    data = scene([]) * 0.02 + 20 * spot(SHAPE, 55.3, 40.6, 3)
+    (row,) = detect(image(data, unit="adu"), psf=psf)
+    assert row["contrast"] == pytest.approx(1e-3, rel=0.005)
+    assert (row["x"], row["y"]) == pytest.approx((55.3, 40.6), abs=0.01)
+
+
+@pytest.mark.parametrize(("turn", "mirrored"), [(0, False), (0, True), (70, False), (200, True)])
+def test_sky_columns_go_through_the_wcs(turn, mirrored):
+    wcs = tangent_wcs((30, 33), turn, mirrored)
+    star = wcs.pixel_to_world(30, 33)
+    place = star.directional_offset_by(40 * u.deg, 0.2 * u.arcsec)
+    data = scene([(*wcs.world_to_pixel(place), 500)])
+    (row,) = detect(image(data, wcs=wcs), fwhm=3)
+    assert row["pa"] == pytest.approx(40, abs=0.05)
+    assert row["separation"] == pytest.approx(20, abs=0.02)
+    assert row["separation_arcsec"] == pytest.approx(0.2, abs=2e-4)
+    assert SkyCoord(row["ra"], row["dec"], unit="deg").separation(place) < 0.2 * u.mas
+    assert row["ra_err"] == pytest.approx(0.01 * row["x_err"], rel=0.4)
+    planet = Planet(separation=200 * u.mas, pa=40, contrast=500)
+    added = add_planets(image(scene([]), wcs=wcs), [planet], fwhm=3)
+    np.testing.assert_allclose(added.data, data, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "cards", "wcs", "star", "source"),
+    [
+        ({"center": (31, 32)}, {"STARX": 33, "STARY": 34}, (35, 36), (31, 32), "the option"),
+        ({}, {"STARX": 33, "STARY": 34}, (35, 36), (33, 34), "STARX"),
+        ({}, {}, (35, 36), (35, 36), "WCS"),
+        ({}, {}, (-900, 36), STAR, "middle pixel"),
+        ({}, {}, None, STAR, "middle pixel"),
+    ],
+)
+def test_the_centre_comes_from_the_best_source(options, cards, wcs, star, source, caplog):
+    caplog.set_level(logging.INFO)
+    table = detect(image(scene([]), wcs=wcs and tangent_wcs(wcs), **cards), fwhm=3, **options)
+    assert tuple(table.meta["center"]) == star
+    assert source in caplog.text
+
+
+@pytest.mark.parametrize(
+    "data", [scene([]), np.zeros(SHAPE), np.full(SHAPE, 7.0), np.full(SHAPE, np.nan)]
+)
+def test_no_candidate_gives_an_empty_table(data):
+    table = detect(image(data, wcs=tangent_wcs(STAR)), fwhm=3)
+    assert len(table) == 0
+    assert table.colnames[:6] == ["x", "y", "separation", "pa", "contrast", "snr"]
+    assert "ra" in table.colnames
+
+
+@pytest.mark.parametrize("kind", ["airy", "gaussian"])
+def test_a_noiseless_planet_is_measured_exactly(kind):
+    (row,) = detect(1e-6 * spot(SHAPE, 20.25, 44.5, 3, kind), fwhm=3)
+    assert (row["x"], row["y"], 1e6 * row["contrast"]) == pytest.approx((20.25, 44.5, 1), abs=1e-3)
+
+
+def test_an_image_in_counts_says_that_it_is_not_in_contrast():
+    counts = image(scene([(55, 41, 200)]), unit="adu")
+    table = detect(counts, fwhm=3)
+    assert table["contrast"].unit == "adu"
+    assert "not known" in table.meta["notes"][0]
+    scaled = detect(counts, fwhm=3, psf_peak=2e6 * u.adu)
+    assert scaled["contrast"][0] == pytest.approx(1e-4, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [
+        np.zeros((9, 9)),
+        np.ones((9, 9)),
+        np.full((9, 9), np.nan),
+        -spot((9, 9), 4, 4, 3),
+        X,
+        scene([]),
+    ],
+    ids=["zero", "flat", "nan", "negative", "ramp", "noise"],
+)
+def test_a_psf_with_no_peak_is_refused(psf):
+    with pytest.raises(InputError, match="no peak"):
+        detect(scene([]), psf=psf)
