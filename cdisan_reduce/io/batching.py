@@ -39,7 +39,8 @@ class Batcher:
     def batches(self, grid: Grid) -> Iterator[SetBatch]:
         """Yield the sets of a grid, in as few batches as the files allow."""
         cubes = grid.cube[:, self._plan.needed]
-        used = np.unique(cubes)
+        lowest = cubes.min()
+        used = lowest + np.flatnonzero(np.bincount((cubes - lowest).ravel()))
         images = [self._images[index] for index in used.tolist()]
         encodings = list(dict.fromkeys(image.encoding for image in images))
         kind = np.zeros(len(cubes), np.int64)
@@ -48,7 +49,9 @@ class Batcher:
             of_frame = kinds[np.searchsorted(used, cubes)]
             kind = np.where((of_frame == of_frame[:, :1]).all(axis=1), of_frame[:, 0], -1)
         # The BZERO of unsigned 64-bit counts is so large that adding it would round them away.
-        kind[np.isin(kind, [i for i, e in enumerate(encodings) if e.bzero == 2.0**63])] = -1
+        for index, encoding in enumerate(encodings):
+            if encoding.bzero == 2.0**63:
+                kind[kind == index] = -1
         if len(grid.extra):
             kind[np.isin(grid.number, grid.extra[:, 0])] = -1
         plain = len(used) <= _MOST_WINDOWS and not any(i.gzipped or i.tiling for i in images)
@@ -67,14 +70,16 @@ class Batcher:
 
     def _windows(self, cube: Integers, row: Integers) -> tuple[Integers, list[list[int]]]:
         """Return the window of each frame, and each window's cube, first row and stop."""
-        order = np.lexsort((row, cube))
+        order = np.argsort(cube * (row.max() + 1) + row, kind="stable")
         cube, row = cube[order], row[order]
         new = np.ones(len(order), bool)
         gap = min(_LONGEST_GAP, len(self._plan.cycle))
         new[1:] = (cube[1:] != cube[:-1]) | (row[1:] - row[:-1] > gap)
         window = np.empty(len(order), np.int64)
         window[order] = np.cumsum(new) - 1
-        return window, np.column_stack((cube[new], row[new], row[np.roll(new, -1)] + 1)).tolist()
+        return window, np.column_stack(
+            (cube[new], row[new], row[np.append(new[1:], True)] + 1)
+        ).tolist()
 
     def _as_stored(self, grid: Grid) -> SetBatch:
         needed = self._plan.needed

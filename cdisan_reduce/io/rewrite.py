@@ -15,7 +15,7 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..progress import progress
-from .fastfits.hdus import Hdu, open_bytes, read_exactly, reading, scan_file
+from .fastfits.hdus import Hdu, open_bytes, read_exactly, reading, scan_file, verify_gzip
 from .fastfits.header import BLOCK, descriptive_cards
 from .fastfits.image import Encoding
 from .fastfits.pixels import FrameReader
@@ -140,13 +140,16 @@ class _Copier:
             reader = stack.enter_context(FrameReader())
             with reading(path):
                 source = stack.enter_context(open_bytes(path, gzipped))
-            for hdu in scan_file(path):
+            hdus = scan_file(path)
+            for hdu in hdus:
                 cube = by_offset.get(hdu.header_offset)
                 in_the_way = self.appendix is not None and hdu.held < hdu.size
                 if cube and (self.transform or in_the_way):
                     self._frames(out, hdu, cube, reader)
                 elif not in_the_way:
                     self._as_it_is(out, hdu, cube, source)
+            if hdus[0].unverified and not self.transform:
+                verify_gzip(source, path, hdus[0].unverified)
             if self.appendix:
                 out.write(self.appendix(cubes))
 

@@ -18,7 +18,7 @@ from .finding import stem
 from .text import read_text
 
 _MJD_OF_1970 = 40587.0
-_BLOCK = 1 << 20
+_BLOCK = 1 << 18
 _NUMBER = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 _ROW = re.compile(rf"^[ \t]*{_NUMBER}(?:[ \t]+{_NUMBER}){{2,}}[ \t]*$", re.MULTILINE)
 _BROKEN_ROW = re.compile(r"^[ \t]*[0-9]+[ \t][^#\n]{0,200}[0-9]{9}\.[0-9]", re.MULTILINE)
@@ -65,6 +65,41 @@ def _bad_line(text: str, begin: int, end: int, width: int, path: Path) -> InputE
     return InputError(f"the rows are not {width} numbers each", _REMEDY, path)
 
 
+def _aligned(text: str, width: int) -> NDArray[np.float64] | None:
+    """Read rows whose columns line up, as logshim's do, several times faster than `np.loadtxt`.
+
+    Only the columns that are used get values. Return None if the rows are of any other form.
+    """
+    length = text.find("\n") + 1
+    raw = text.encode("ascii", "replace")
+    if length == 0 or len(raw) % length or raw.translate(None, b"0123456789. \n"):
+        return None
+    chars = np.frombuffer(raw, np.uint8)
+    filled = chars > ord(" ")
+    marks = np.append(filled[:-1] > filled[1:], False), chars == ord("."), chars == ord("\n")
+    if not all((mark[length:] == mark[:-length]).all() for mark in marks):
+        return None
+    stops = np.flatnonzero(marks[0][:length]) + 1
+    if len(stops) != width or not re.fullmatch(rf"(?: *+{_NUMBER}(?= |$))+ *", text[: length - 1]):
+        return None
+    rows = chars.reshape(-1, length)
+    block = np.zeros((len(rows), width))
+    for column in {0, 3, width - 3, width - 2}:
+        begin, stop = stops[column - 1] if column else 0, stops[column]
+        point = raw.find(b".", begin, stop)
+        if stop - begin > 40:
+            return None
+        # The low four bits of a digit are its value, and those of a space are zero.
+        digits = rows[:, begin:stop] & 15
+        whole = (stop if point < 0 else point) - begin
+        block[:, column] = np.einsum("ij,j->i", digits[:, :whole], 10.0 ** np.arange(whole)[::-1])
+        fraction = digits[:, whole + 1 :]
+        block[:, column] += np.einsum(
+            "ij,j->i", fraction, 0.1 ** np.arange(1, fraction.shape[1] + 1)
+        )
+    return block
+
+
 def _rows(text: str, path: Path) -> NDArray[np.float64]:
     """Return the index, counter and Unix time of each whole row."""
     text = _with_spaces(text)
@@ -84,12 +119,13 @@ def _rows(text: str, path: Path) -> NDArray[np.float64]:
     begin = first.start()
     while begin < stop:
         end = text.find("\n", begin + _BLOCK, stop) + 1 or stop
-        # The first row goes before each block, so that none is empty or of another width.
-        lines = io.StringIO(f"{first[0]}\n{text[begin:end]}")
-        try:
-            block = np.loadtxt(lines, ndmin=2)[1:]
-        except ValueError:
-            raise _bad_line(text, begin, end, width, path) from None
+        block = _aligned(text[begin:end], width)
+        if block is None:
+            # The first row goes before each block, so that none is empty or of another width.
+            try:
+                block = np.loadtxt(io.StringIO(f"{first[0]}\n{text[begin:end]}"), ndmin=2)[1:]
+            except ValueError:
+                raise _bad_line(text, begin, end, width, path) from None
         if not np.isfinite(block).all():
             raise _bad_line(text, begin, end, width, path)
         # Cameras that give no time of acquisition leave that column at zero.

@@ -152,6 +152,19 @@ def test_tiles_equal_astropys(tmp_path_factory, seed, dtype, algorithm, tile, di
     np.testing.assert_array_equal(ours(path, first, 6), fits.getdata(path)[first:6])
 
 
+@pytest.mark.parametrize("dither", [-1, 1, 2])
+@pytest.mark.parametrize(("dtype", "tile"), [("f4", None), ("f8", (1, 100, 120))])
+def test_quantized_tiles_equal_astropys(tmp_path, monkeypatch, dtype, tile, dither):
+    data = np.random.default_rng(0).normal(size=(3, 100, 120)).astype(dtype)
+    data[2, 5, :2] = np.nan, 0
+    options = {"tile_shape": tile, "quantize_method": dither, "dither_seed": 9999}
+    fits.CompImageHDU(data, **options).writeto(tmp_path / "a.fits")
+    monkeypatch.delattr("cdisan_reduce.io.fastfits.other_tiles.unpack")
+    np.testing.assert_array_equal(
+        ours(tmp_path / "a.fits", 1), fits.getdata(tmp_path / "a.fits")[1:]
+    )
+
+
 @pytest.mark.parametrize("algorithm", ["HCOMPRESS_1", "PLIO_1"])
 def test_rare_compressions(tmp_path, algorithm):
     frames = numbered_frames(3, (16, 16), "i2")

@@ -193,13 +193,23 @@ def test_a_file_that_changes_after_the_scan(tmp_path, compression, change):
         read_sets(recording)
 
 
-def test_a_damaged_gzip_stream_is_noticed(tmp_path):
-    path = write_cube(tmp_path / "a.fits", FRAMES, TAGS)
-    content = bytearray(gzip.compress(path.read_bytes(), 0))
-    content[3000] ^= 1
-    path.write_bytes(content)
-    with pytest.raises(InputError, match="CRC"):
-        read_sets(open_recording(path))
+@pytest.mark.parametrize("inserted", [b"!", b"!" * 40], ids=["changed", "longer"])
+@pytest.mark.parametrize("n", [30, 39], ids=["whole sets", "unused frames at the end"])
+def test_a_damaged_gzip_stream_is_noticed(tmp_path, cdisan, n, inserted):
+    path = write_cube(tmp_path / "a.fits", numbered_frames(n, (20, 20)))
+    whole = path.read_bytes()
+    changed = gzip.compress(whole[:3000] + inserted + whole[3001:])
+    path.write_bytes(changed[:-8] + gzip.compress(whole)[-8:])
+    with pytest.raises(InputError, match="compressed data are damaged"):
+        read_sets(open_recording(path, sequence=PAPER))
+    assert "damaged" in cdisan("tag", path, "-o", tmp_path / "out", "--sequence", TAGS["MODSEQ"])[2]
+
+
+def test_an_odd_image_among_untagged_files_does_not_shift_them(tmp_path):
+    write(tmp_path, [f"dark_hole_{i}.fits" for i in range(3)], {})
+    write_cube(tmp_path / "aperture.fits", FRAMES[0])
+    write_cube(tmp_path / "dark.fits", FRAMES)
+    assert "aperture.fits: left out" in assert_clean(tmp_path, sequence=PAPER)
 
 
 def test_large_cubes_are_mapped_and_batches_keep_to_their_multiples(tmp_path):

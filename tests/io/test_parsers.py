@@ -151,3 +151,13 @@ def test_any_timing_file_gives_counts_or_an_error(tmp_path_factory, place, lengt
     else:
         assert counter.shape == (4,)
         assert not np.nansum(counter % 1)
+
+
+@pytest.mark.parametrize("columns", [6, 7])
+def test_aligned_rows_are_read_as_numpy_reads_them(tmp_path, columns):
+    counts = np.cumsum(np.random.default_rng(0).integers(1, 400, 6000))
+    (tmp_path / "a.txt").write_text(timing_text(counts, columns=columns))
+    timing = read_timing(tmp_path / "a.txt", len(counts))
+    np.testing.assert_array_equal(timing.counter, counts)
+    expected = 40587 + np.loadtxt(tmp_path / "a.txt")[:, -3] / 86400
+    np.testing.assert_allclose(timing.mjd, expected, rtol=0, atol=1e-6 / 86400)

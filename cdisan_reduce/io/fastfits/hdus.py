@@ -35,7 +35,8 @@ class NotFitsError(InputError):
 class Hdu:
     """One header, and where its data lie in the file (after gunzip, if `gzipped`).
 
-    `size` is the number of data bytes that the header claims, and `held` how many are there.
+    `size` is the number of data bytes that the header claims, and `held` how many are there. If a
+    gzip file's checksum has yet to be verified, `unverified` is the length it should unpack to.
     """
 
     path: Path
@@ -45,6 +46,7 @@ class Hdu:
     offset: int
     size: int
     held: int
+    unverified: int = 0
 
     @property
     def tiled(self) -> bool:
@@ -71,13 +73,18 @@ def _integer(
     return number
 
 
+def damaged(path: Path, how: str) -> InputError:
+    """Return the error for compressed data that cannot be unpacked."""
+    return InputError(f"the compressed data are damaged ({how})", RECOPY, path)
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Turn the ways in which reading a file can fail into `InputError`."""
     try:
         yield
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"the compressed data are damaged ({error})", RECOPY, path) from None
+        raise damaged(path, str(error)) from None
     except OSError as error:
         raise InputError(
             f"the file cannot be read ({error.strerror or error})",
@@ -149,7 +156,7 @@ def _walk(stream: IO[bytes], path: Path, gzipped: bool, length: int) -> list[Hdu
         elif begin % 2**32 == length and begin <= 1100 * os.path.getsize(path):
             # The trailer says that the file ends with this HDU, so its data need no pass. Deflate
             # cannot shrink by more than 1032.
-            return [*hdus, hdu]
+            return [replace(each, unverified=begin) for each in (*hdus, hdu)]
         else:
             reached = _gunzip_to(stream, begin)
         hdus.append(hdu if reached >= offset + size else replace(hdu, held=reached - offset))
@@ -192,6 +199,14 @@ def scan_file(path: Path) -> list[Hdu]:
         cause = "this is not a FITS file, or its header is cut short"
         raise NotFitsError(cause if length else "the file is empty", RECOPY, path)
     return hdus
+
+
+def verify_gzip(stream: IO[bytes], path: Path, length: int) -> None:
+    """Read to the end of a gzip file of this unpacked length, so that its checksum is compared."""
+    with reading(path):
+        stream.seek(length)
+        if stream.read(1):
+            raise damaged(path, "they expand past what the header claims")
 
 
 def headers_of(path: Path, gzipped: bool, offset: int) -> tuple[RawHeader, RawHeader]:

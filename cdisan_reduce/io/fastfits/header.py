@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -10,6 +11,7 @@ if TYPE_CHECKING:
 BLOCK = 2880
 CARD = 80
 
+_UP_TO_VALUE = re.compile(r"(?=([^=]{0,79}+=)?).{80}")
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 _REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ED][+-]?[0-9]+)?")
@@ -34,6 +36,17 @@ def keyword(name: str) -> str:
     return " ".join(name.upper().split()).removeprefix("HIERARCH ")
 
 
+@lru_cache(maxsize=8)  # The files of one camera have the same cards in the same order.
+def _value_places(openings: tuple[str, ...]) -> dict[str, int]:
+    """Return where each card's value begins, given each card up to its equals sign."""
+    places: dict[str, int] = {}
+    for index, opening in enumerate(openings):
+        name = opening[:8].strip().upper()
+        if name not in _COMMENTARY and (len(opening) <= 9 or name == "HIERARCH"):
+            places.setdefault(keyword(opening[:-1]), index * CARD + len(opening))
+    return places
+
+
 class RawHeader(Mapping[str, Any]):
     """The values of a header, by `keyword`.
 
@@ -49,17 +62,7 @@ class RawHeader(Mapping[str, Any]):
     def __init__(self, data: bytes):
         self.data = data
         self._text = text = data.translate(_PRINTABLE).decode("ascii")
-        self._values: dict[str, int] = {}
-        for begin in range(0, len(text), CARD):
-            equals = text.find("=", begin, begin + CARD)
-            name = text[begin : begin + 8].strip().upper()
-            if equals < 0 or name in _COMMENTARY:
-                continue
-            if equals != begin + 8:
-                if name != "HIERARCH" and equals > begin + 8:
-                    continue
-                name = keyword(text[begin:equals])
-            self._values.setdefault(name, equals + 1)
+        self._values = _value_places(tuple(_UP_TO_VALUE.findall(text)))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)

@@ -37,7 +37,10 @@ class Encoding(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Image:
-    """Where the frames of one HDU lie. It has `n` whole frames of the `claimed` number."""
+    """Where the frames of one HDU lie. It has `n` whole frames of the `claimed` number.
+
+    `unverified` is as in `Hdu`.
+    """
 
     path: Path
     gzipped: bool
@@ -48,6 +51,7 @@ class Image:
     shape: tuple[int, int]
     encoding: Encoding
     tiling: Tiling | None
+    unverified: int
 
     @property
     def frame_bytes(self) -> int:
@@ -120,4 +124,5 @@ def image_of(hdu: Hdu) -> Image | None:
         (ny, nx),
         _encoding(hdu, bitpix),
         tiling,
+        hdu.unverified,
     )

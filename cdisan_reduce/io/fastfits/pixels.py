@@ -8,7 +8,7 @@ from typing import IO, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .hdus import open_bytes, read_exactly, reading, shrunk
+from .hdus import open_bytes, read_exactly, reading, shrunk, verify_gzip
 from .header import BLOCK
 from .image import Image
 
@@ -20,16 +20,29 @@ class FrameReader:
     """Reads or maps frames. Reading a gzipped image in order takes one pass through it."""
 
     def __init__(self) -> None:
-        self._streams: list[tuple[Path, IO[bytes]]] = []
+        self._streams: list[tuple[Image, IO[bytes]]] = []
+        self._verified: set[Path] = set()
         self._maps: list[mmap.mmap] = []
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         self.release()
-        while self._streams:
-            self._streams.pop()[1].close()
+        try:
+            while self._streams and error is None:
+                self._finish(-1)
+        finally:
+            for _, stream in self._streams:
+                stream.close()
+
+    def _finish(self, index: int) -> None:
+        """Close a gunzip stream. Only the checksum at its end shows that the frames were right."""
+        image, stream = self._streams.pop(index)
+        with stream:
+            if image.unverified and image.path not in self._verified:
+                verify_gzip(stream, image.path, image.unverified)
+                self._verified.add(image.path)
 
     def release(self) -> None:
         """Give back the memory of the mapped windows."""
@@ -70,33 +83,32 @@ class FrameReader:
                 with open_bytes(path, image.gzipped) as stream:
                     offsets = image.header_offset, image.offset
                     image.tiling.read(stream, path, offsets, (first, image.claimed), out)
+                    if image.unverified and path not in self._verified:
+                        verify_gzip(stream, path, image.unverified)
+                        self._verified.add(path)
             elif not image.gzipped:
                 with open_bytes(path, False) as stream:
                     read_exactly(stream, path, offset, out)
             else:
-                stream = self._stream(path, offset)
+                stream = self._stream(image, offset)
                 read_exactly(stream, path, offset, out)
-                if first + len(out) == image.claimed and _ends_soon(stream):
-                    self._streams.pop()[1].close()
+                at_end = 0 <= image.unverified - stream.tell() < BLOCK
+                if at_end and first + len(out) == image.n:
+                    self._finish(-1)
 
-    def _stream(self, path: Path, offset: int) -> IO[bytes]:
+    def _stream(self, image: Image, offset: int) -> IO[bytes]:
         """Return the gunzip stream that is nearest before `offset`, and put it last in the list."""
-        usable = [item for item in self._streams if item[0] == path and item[1].tell() <= offset]
+        usable = [
+            item
+            for item in self._streams
+            if item[0].path == image.path and item[1].tell() <= offset
+        ]
         if usable:
             item = max(usable, key=lambda item: item[1].tell())
             self._streams.remove(item)
         else:
             if len(self._streams) == _MAX_STREAMS:
-                self._streams.pop(0)[1].close()
-            item = path, open_bytes(path, True)
+                self._finish(0)
+            item = image, open_bytes(image.path, True)
         self._streams.append(item)
         return item[1]
-
-
-def _ends_soon(stream: IO[bytes]) -> bool:
-    """Tell whether only padding is left. Reaching the end makes gunzip verify its checksum."""
-    try:
-        stream.read(-stream.tell() % BLOCK)
-        return not stream.read(1)
-    except EOFError:
-        return True

@@ -7,11 +7,15 @@ pixel the difference from the one before, folded to be non-negative: its high pa
 low bits. Code 0 means a block of equal pixels, and the highest code differences in full.
 """
 
+from collections.abc import Callable
+
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from ...jit import compiled
 
 # By bytes per pixel: the bits in a block's code, and the code for differences in full.
 _CODES = {1: (3, 7), 2: (4, 15), 4: (5, 26)}
@@ -42,6 +46,7 @@ def _peek(address: np.uint64, last: np.uint64, bit: np.uint64) -> np.uint64:
     return _load_big_endian(address + min(bit >> _U(3), last)) << (bit & _U(7))  # type: ignore
 
 
+@compiled
 def _decode(
     heap: NDArray[np.uint8],
     begin: NDArray[np.int64],
@@ -95,12 +100,6 @@ def _decode(
     return True
 
 
-try:
-    _compiled = numba.njit(nogil=True, cache=True)(_decode)
-except RuntimeError:  # There is no folder to keep the cache in.
-    _compiled = numba.njit(nogil=True)(_decode)
-
-
 def decode_tiles(
     heap: NDArray[np.uint8],
     begin: NDArray[np.int64],
@@ -109,8 +108,12 @@ def decode_tiles(
     block: int,
     bytepix: int,
     out: NDArray,
+    restore: Callable[[NDArray, NDArray], NDArray] | None = None,
 ) -> bool:
-    """Decode the tiles ``heap[begin[i]:end[i]]``, which cover `out`; tell if all were whole."""
+    """Decode the tiles ``heap[begin[i]:end[i]]``, which cover `out`; tell if all were whole.
+
+    `restore` takes the integers and the tiles' edges among them, and returns their true values.
+    """
     starts = [np.arange(0, length, size) for length, size in zip(out.shape, tile, strict=True)]
     sizes = [np.diff(s, append=length) for s, length in zip(starts, out.shape, strict=True)]
     pixels = np.multiply.outer(np.multiply.outer(sizes[0], sizes[1]), sizes[2])
@@ -120,8 +123,10 @@ def decode_tiles(
     direct = in_order and out.dtype == dtype
     flat = out.reshape(-1) if direct else np.empty(out.size, dtype)
     spare = np.concatenate((heap, np.zeros(8, np.uint8)))
-    if not _compiled(spare, begin, end, edges, (block, 8 * bytepix, *_CODES[bytepix]), flat):
+    if not _decode(spare, begin, end, edges, (block, 8 * bytepix, *_CODES[bytepix]), flat):
         return False
+    if restore:
+        flat = restore(flat, edges)
     if not in_order:
         for index, corner in enumerate(np.ndindex(pixels.shape)):
             part = out[tuple(slice(i * n, (i + 1) * n) for i, n in zip(corner, tile, strict=True))]

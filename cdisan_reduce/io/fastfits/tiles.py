@@ -1,34 +1,38 @@
-"""Tile-compressed images (fpack, ``.fz``), a few frames at a time.
+"""Tile-compressed images (fpack, ``.fz``), a few frames at a time."""
 
-Rice-coded integers, which is what cameras write, go through our own decoder. For everything else
-the tiles that are needed are wrapped as a small file in memory and handed to Astropy.
-"""
-
-import io
 import math
-import warnings
-import zlib
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
 from .. import limits
+from . import other_tiles
 from .bintable import row_type
-from .hdus import RECOPY, Hdu, open_bytes, read_exactly, read_header, reading
-from .header import RawHeader, padded
+from .hdus import Hdu, damaged, open_bytes, read_exactly, read_header, reading
+from .header import RawHeader
 
 _DATA = "COMPRESSED_DATA"
 _ELEMENT_BYTES = {"B": 1, "I": 2, "J": 4, "K": 8, "E": 4, "D": 8}
-_DITHER_PERIOD = 10_000
+_DITHERS = {"NO_DITHER": 0, "SUBTRACTIVE_DITHER_1": 1, "SUBTRACTIVE_DITHER_2": 2}
 _STEP_BYTES = 4 << 20
 
 
-def _damaged(path: Path, how: str) -> InputError:
-    return InputError(f"the compressed data are damaged ({how})", RECOPY, path)
+def _quantization(header: RawHeader, row: np.dtype) -> tuple[int, int, int] | None:
+    """Return the dither method, seed and null of tiles quantized in the usual way."""
+    scalars = {name for name in row.names or () if row[name].kind == "f"}
+    settings = (
+        _DITHERS.get(header.get("ZQUANTIZ", "NO_DITHER")),
+        header.get("ZDITHER0", 0),
+        header.get("ZBLANK", 1 << 40),
+    )
+    usual = all(type(setting) is int and abs(setting) <= 1 << 40 for setting in settings)
+    plain = scalars == {"ZSCALE", "ZZERO"} and "ZBLANK" not in (row.names or ())
+    return cast(tuple[int, int, int], settings) if usual and plain else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +57,8 @@ class Tiling:
         ``ZCMPTYPE``.
     rice : tuple of int, or None
         Pixels in a block and bytes in a pixel, if our decoder can read this image.
+    quantized : tuple of int, or None
+        For floating-point values, the dither method, its seed and the integer that means NaN.
     """
 
     tile: tuple[int, int, int]
@@ -64,6 +70,7 @@ class Tiling:
     size: int
     algorithm: str
     rice: tuple[int, int] | None
+    quantized: tuple[int, int, int] | None
 
     @classmethod
     def of(cls, hdu: Hdu, axes: list[int], kept: list[int]) -> Self:
@@ -90,7 +97,7 @@ class Tiling:
             if row[name].shape
         )
         if math.prod(counts) != hdu.integer("NAXIS2") or _DATA not in dict(heap_columns):
-            raise _damaged(hdu.path, "the header claims other tiles than the file holds")
+            raise damaged(hdu.path, "the header claims other tiles than the file holds")
         algorithm = str(header.get("ZCMPTYPE")).strip().upper()
         settings = {str(header.get(f"ZNAME{i}")).upper(): header.get(f"ZVAL{i}") for i in (1, 2, 3)}
         block, bytepix = settings.get("BLOCKSIZE", 32), settings.get("BYTEPIX", 4)
@@ -98,8 +105,10 @@ class Tiling:
         if is_rice and (
             type(block) is not int or not 0 < block < 65536 or bytepix not in (1, 2, 4)
         ):
-            raise _damaged(hdu.path, "BLOCKSIZE or BYTEPIX is not valid")
-        ours = is_rice and bitpix > 0 and list(numbers) == [_DATA] and "ZSCALE" not in header
+            raise damaged(hdu.path, "BLOCKSIZE or BYTEPIX is not valid")
+        quantized = _quantization(header, row) if bitpix < 0 and bytepix == 4 else None
+        integers = bitpix > 0 and list(numbers) == [_DATA] and "ZSCALE" not in header
+        ours = is_rice and heap_columns[0] == (_DATA, 1) and (integers or quantized is not None)
         return cls(
             (depth, height, width),
             counts[0] * counts[1],
@@ -110,6 +119,7 @@ class Tiling:
             hdu.size,
             algorithm,
             (block, int(bytepix)) if ours else None,
+            quantized,
         )
 
     def _rows(self, stream: IO[bytes], path: Path, offset: int, first: int, stop: int) -> NDArray:
@@ -177,61 +187,33 @@ class Tiling:
         begin, end = self._extents(rows)
         filled = end > begin
         if (begin < 0).any() or (end < begin).any() or not filled.any(axis=0).all():
-            raise _damaged(path, "a tile is missing")
+            raise damaged(path, "a tile is missing")
         low, high = int(begin[filled].min()), int(end[filled].max())
         if high > self.size - self.heap or high - low > 2 * limits.MAX_TILE_BYTES:
-            raise _damaged(path, "a tile lies outside the data")
+            raise damaged(path, "a tile lies outside the data")
         heap = np.empty(high - low, np.uint8)
         read_exactly(stream, path, offsets[1] + self.heap + low, heap)
         begin, end = np.where(filled, begin - low, 0), np.where(filled, end - low, 0)
-        if self.rice:
-            from .rice import decode_tiles
+        # A tile that could not be quantized lies in another column.
+        if self.rice and filled[0].all():
+            from . import quantized, rice
 
-            if not decode_tiles(heap, begin[0], end[0], self.tile, *self.rice, out):
-                raise _damaged(path, "a tile ends too soon")
+            restore = None
+            if self.quantized:
+                method, seed, blank = self.quantized
+                settings = method, seed + first * self.tiles, blank
+                restore = partial(quantized.restore, rows=rows, settings=settings, dtype=out.dtype)
+            if not rice.decode_tiles(heap, begin[0], end[0], self.tile, *self.rice, out, restore):
+                raise damaged(path, "a tile ends too soon")
             return
         for index, (name, _) in enumerate(self.heap_columns):
             rows[name][:, 1] = begin[index]
             if "GZIP" in (self.algorithm if name == _DATA else name):
-                self._check_expansion(path, heap, begin[index], end[index])
+                other_tiles.check_expansion(
+                    path, 8 * math.prod(self.tile), heap, begin[index], end[index]
+                )
         stream.seek(offsets[0])
         header = read_header(stream, path, b"XTENSION")
         if header is None:
-            raise _damaged(path, "the header has changed")
-        self._through_astropy(path, header, first, rows, heap, out)
-
-    def _check_expansion(self, path: Path, heap: NDArray, begin: NDArray, end: NDArray) -> None:
-        """Refuse a gzip tile that expands past its claim, since Astropy would unpack all of it."""
-        claim = 8 * math.prod(self.tile)
-        # Deflate expands by 1032 at most, so a short tile cannot do harm.
-        for tile in np.flatnonzero((end - begin) * 1032 > max(claim, _STEP_BYTES)):
-            unpacker = zlib.decompressobj(wbits=47)
-            unpacked = unpacker.decompress(heap[begin[tile] : end[tile]].data, claim + 1)
-            if len(unpacked) > claim or unpacker.unused_data.strip(b"\0"):
-                raise _damaged(path, "a tile expands past what the header claims")
-
-    def _through_astropy(
-        self, path: Path, raw: RawHeader, first: int, rows: NDArray, heap: NDArray, out: NDArray
-    ) -> None:
-        from astropy.io import fits
-
-        header = raw.to_astropy()
-        # Astropy is to return stored values, and not to take the extension for a primary HDU.
-        for name in ("THEAP", "BSCALE", "BZERO", "ZSIMPLE", "ZEXTEND", "CHECKSUM", "DATASUM"):
-            header.remove(name, ignore_missing=True)
-        header.update(NAXIS2=len(rows), PCOUNT=len(heap))
-        if self.time_axis:
-            header[f"ZNAXIS{self.time_axis}"] = len(out)
-        data = rows.view(np.uint8).tobytes() + heap.tobytes()
-        try:
-            # Each tile's dither depends on its place in the whole table.
-            seed = header.get("ZDITHER0", 0) + first * self.tiles
-            header["ZDITHER0"] = (seed - 1) % _DITHER_PERIOD + 1
-            text = fits.PrimaryHDU().header.tostring() + header.tostring()
-            file = io.BytesIO(text.encode("ascii") + data.ljust(padded(len(data)), b"\0"))
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                with fits.open(file, do_not_scale_image_data=True) as hdus:
-                    out[...] = hdus[1].data.reshape(out.shape)
-        except Exception as error:  # Astropy's codecs raise many types, some of them private.
-            raise _damaged(path, str(error) or type(error).__name__) from None
+            raise damaged(path, "the header has changed")
+        other_tiles.unpack(path, header, self.time_axis, first * self.tiles, rows, heap, out)

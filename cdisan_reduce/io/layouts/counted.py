@@ -24,6 +24,8 @@ _SEPARATELY = (
 
 def _cards_count_frames(cubes: list[Cube], remarks: Remarks) -> bool:
     """Tell whether the counter cards count frames, rather than files or nothing."""
+    if all(cube.counter == cube.image.claimed for cube in cubes):
+        return False  # It gives the number of frames in the file.
     steps = [
         (b.counter - a.counter, a.image.claimed)
         for a, b in pairwise(cubes)

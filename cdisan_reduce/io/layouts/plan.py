@@ -7,6 +7,7 @@ Most cubes are one *run* of frames whose slots rise evenly. Others keep their sl
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -129,7 +130,7 @@ class Plan:
         holder = np.full((stop - first) * length, -1)
         holder[slot] = np.arange(len(slot))
         table = holder.reshape(-1, length)
-        complete = (table[:, self.needed] >= 0).all(axis=1)
+        complete = table[:, self.needed].min(axis=1) >= 0
         table = table[complete]
         surplus = np.flatnonzero(holder[slot] != np.arange(len(slot)))
         surplus = surplus[complete[slot[surplus] // length]]
@@ -150,9 +151,12 @@ class Plan:
             # Lost frames can leave a long gap.
             ahead = np.searchsorted(self._reach, first * length)
             first = max(first, int(self._first[ahead]) // length)
-            end = min(stop, first + most, (first // size + 1) * size if size else stop)
+            end = first + most
+            end = min(stop, end - end % size if size and size <= most else end)
             if first < end and len((grid := self._grid(first, end)).number):
-                yield grid
+                cuts = np.flatnonzero(np.diff(grid.number // (size or stop))) + 1
+                for a, b in pairwise([0, *cuts.tolist(), len(grid.number)]):
+                    yield grid.select(slice(a, b))
             first = max(first, end)
 
     @property

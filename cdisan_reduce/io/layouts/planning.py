@@ -82,9 +82,10 @@ def make_plan(
     cycle = _one_cycle(cubes, None if sequence is None else cycle_of(sequence, cards))
     if found.layout in ("interleaved", "untagged"):
         if cycle is None:
+            cut = " (the file is cut short)" if cubes[0].n < cubes[0].image.claimed else ""
             raise InputError(
                 f"no tags were found: no {'/'.join(cards.state)} or {'/'.join(cards.sequence)} "
-                "card, and no FRAMES table with the states",
+                f"card, and no FRAMES table with the states{cut}",
                 "Give the tags of one cycle with --sequence, such as 0a,0b,1+a,1+b,1-a,1-b,2+a,"
                 "2+b,2-a,2-b, or name your own cards in the configuration",
                 cubes[0].path,

@@ -20,7 +20,8 @@ from .remarks import Remarks
 log = logging.getLogger(__name__)
 
 _CALIBRATION = re.compile(
-    r"(?<![a-z])(master|sky|dome)?(dark|flat|flatfield|bias|psf|bpm|bad_?pix(el)?(map)?)s?(?![a-z])"
+    r"(?<![a-z])(master|sky|dome)?(dark|flat|flatfield|bias|psf|bpm|bad_?pix(el)?(map)?)s?"
+    r"(?![a-z]|[ _-]?(hole|zone))"
 )
 
 
@@ -65,7 +66,22 @@ def _without_strays(cubes: list[Cube], calibrations: set[Path], remarks: Remarks
         strays = [name not in logged for name in names]
         return _leave_out(cubes, strays, "as unlike the rest it has no timing file", remarks)
     named = [by_name[name] and name not in tagged for name in names]
-    return _leave_out(cubes, named, "as the name marks a calibration file", remarks)
+    cubes = _leave_out(cubes, named, "as the name marks a calibration file", remarks)
+    return cubes if tagged else _without_odd_images(cubes, remarks)
+
+
+def _without_odd_images(cubes: list[Cube], remarks: Remarks) -> list[Cube]:
+    """Among untagged files that are numbered in a series, find those that are not part of it."""
+    families = {cube.path: family(cube.path) for cube in cubes}
+    usual, count = Counter(families.values()).most_common(1)[0]
+    if 2 * count <= len(families):
+        return cubes
+    odd = [families[cube.path] != usual and cube.image.claimed == 1 for cube in cubes]
+    cubes = _leave_out(cubes, odd, "as it is one image with a name unlike the rest", remarks)
+    for cube in cubes:
+        if families[cube.path] != usual:
+            remarks.add(cube.path, "read as part of the recording, though named unlike the rest")
+    return cubes
 
 
 def _one_layout(cubes: list[Cube], has_sequence: bool, remarks: Remarks) -> tuple[str, list[Cube]]:
