@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any, Self
 from ..errors import InputError
 from ..progress import progress
 from ..reduction.blocks import block_length
+from ..reduction.threads import available_cores
 
 if TYPE_CHECKING:
     from ..reduction.moments import Moments
@@ -30,13 +31,8 @@ log = logging.getLogger(__name__)
 _LARGEST_PART = 2**30
 _PARTS_PER_WORKER = 4
 _CHEAP_TO_UNPACK = 2**24  # bytes
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _CONNECT_SECONDS = 20
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _follow_parent() -> None:
@@ -50,6 +46,22 @@ def _follow_parent() -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _spawn(count: int) -> ProcessPoolExecutor:
+    # Not forked: a child would inherit the kernel's threads and the night's lock.
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(count, context, initializer=_follow_parent)
+    # NumPy reads these as it loads, and would otherwise start a thread a core in every worker.
+    unset = [name for name in _THREAD_LIMITS if name not in os.environ]
+    os.environ.update(dict.fromkeys(unset, "1"))
+    try:
+        for _ in range(count):
+            pool.submit(int)
+    finally:
+        for name in unset:
+            del os.environ[name]
+    return pool
 
 
 class Workers:
@@ -96,9 +108,7 @@ class Workers:
         if self._pool is None and self.scheduler is not None:
             self._pool = _connect(self.scheduler)
         elif self._pool is None:
-            # Not forked: a child would inherit the kernel's threads and the night's lock.
-            context = multiprocessing.get_context("spawn")
-            self._pool = ProcessPoolExecutor(self.count, context, initializer=_follow_parent)
+            self._pool = _spawn(self.count)
         return self._pool
 
     def size(self) -> int:
@@ -115,7 +125,7 @@ class Workers:
             yield from (job.accumulate(first, stop) for first, stop in ranges)
             return
         if not job.options.threads:
-            threads = 1 if self.scheduler else max(1, _cores() // self.count)
+            threads = 1 if self.scheduler else max(1, available_cores() // self.count)
             job = replace(job, options=replace(job.options, threads=threads))
         yield from self._map(_accumulate, ((job.part(*each), *each) for each in ranges))
 

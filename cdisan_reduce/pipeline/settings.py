@@ -180,7 +180,7 @@ _CARDS = {
 SECTIONS = {"reduce": _REDUCE, "run": _RUN, "night": _NIGHT, "cards": _CARDS}
 SECTION_TITLES = {
     "reduce": "How each recording is reduced. File names are relative to this file.",
-    "run": "Where the work runs. These never change a result.",
+    "run": "Where the work runs. These change results only by rounding.",
     "night": "For `cdisan night` only.",
     "cards": "Your observatory's card names. A list is tried in order.",
 }

@@ -1,0 +1,1 @@
+"""Camera presets: one TOML file each, holding a ``[cards]`` table."""
