@@ -14,6 +14,8 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "Moments": ".reduction.moments",
         "Reducer": ".pipeline.reducer",
         "Reduction": ".pipeline.result",
+        "Summary": ".io.summary",
+        "inject": ".pipeline.injection",
         "inspect": ".io.summary",
         "merge": ".pipeline.merge",
         "reduce": ".pipeline.reduce",

@@ -1,13 +1,16 @@
 """``cdisan reduce``."""
 
 import argparse
+from pathlib import Path
 
+from ..io.output import atomic_path, check_outputs
 from .arguments import add_output, add_work, pixel
 from .sky_arguments import add_angles, add_planets, planets_of
 
+_PICTURE = "before_after.png"
 _NOT_SETTINGS = ("block_cube", "planet_noise", "seed")
 _NOT_OPTIONS = (
-    *("command", "run", "quiet", "inputs", "output", "overwrite", "config"),
+    *("command", "run", "quiet", "inputs", "output", "overwrite", "config", "picture"),
     *("planet", "planet_at", "planets", *_NOT_SETTINGS),
 )
 
@@ -16,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments. Each option has the name of a keyword of `reduce`."""
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or patterns")
     add_output(parser, "DIR", "folder for the products")
+    parser.add_argument("--picture", action="store_true", help=f"also draw {_PICTURE} there")
     switch = argparse.BooleanOptionalAction
 
     add = parser.add_argument_group("frames").add_argument
@@ -61,7 +65,9 @@ def run(args: argparse.Namespace) -> None:
     flags = {name: value for name, value in vars(args).items() if name not in _NOT_OPTIONS}
     config = load_config(args.config).override(**flags)
     config.check_saving(args.output, overwrite=args.overwrite)
-    reduce(
+    picture = Path(args.output) / _PICTURE
+    check_outputs([picture] * args.picture, overwrite=args.overwrite)
+    result = reduce(
         args.inputs,
         output=args.output,
         overwrite=args.overwrite,
@@ -72,3 +78,6 @@ def run(args: argparse.Namespace) -> None:
         **config.keywords(),
     )
     config.save(args.output)
+    if args.picture:
+        with atomic_path(picture) as partial:
+            result.plot().savefig(partial)

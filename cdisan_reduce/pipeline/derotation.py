@@ -20,12 +20,12 @@ from numpy.typing import NDArray
 
 from .. import dq
 from ..finishing import sky
-from ..finishing.combine import Combiner, padded_grid
+from ..finishing.combine import LOSS_TO_MENTION, Combiner, padded_grid
 from ..finishing.image import Planes, build
 from ..finishing.noise import local_mean
 from ..headers import header_text, record_step
 from ..progress import progress
-from ..reduction.estimators import _equation
+from ..reduction.estimators import equation
 from ..reduction.moments import Moments
 from ..reduction.variance import ENOUGH_SETS
 from .blockcube import Block, write_block_cube
@@ -36,8 +36,6 @@ from .rotation import RotationPlan
 from .spool import Spool
 
 log = logging.getLogger(__name__)
-
-_LOSS_TO_MENTION = 0.1
 
 
 class Derotator:
@@ -69,7 +67,7 @@ class Derotator:
         self._added += 1
         if moments.n_sets:
             with np.errstate(all="ignore"):
-                names = ["n", *_equation(moments, moments.has_halves)[1]]
+                names = ["n", *equation(moments, moments.has_halves)[1]]
             sums = {name: moments.sums[name] for name in names}
             self._sums.append({"angle": np.array(angle), "flags": moments.flags, **sums})
         self._stretch = moments if self._stretch is None else self._stretch + moments
@@ -88,7 +86,7 @@ class Derotator:
         self._votes += np.where(solved.best.mask, -1, 1) * stretch.n_sets
         with np.errstate(all="ignore"):
             slopes = {
-                name: _equation(stretch, name != "ip1" and stretch.has_halves)[1] for name in images
+                name: equation(stretch, name != "ip1" and stretch.has_halves)[1] for name in images
             }
             for sums in self._sums:
                 record = {"angle": sums["angle"], "flags": sums["flags"]}
@@ -134,7 +132,7 @@ class Derotator:
         combiner = Combiner(center, shape, new_center)
         for block in self._blocks(name):
             combiner.add(*block)
-        if combiner.share_lost > _LOSS_TO_MENTION and not notes:
+        if combiner.share_lost > LOSS_TO_MENTION and not notes:
             notes.append(
                 f"{combiner.share_lost:.0%} of the probed pixels turn out of the frame. "
                 "Pass --pad to keep them."

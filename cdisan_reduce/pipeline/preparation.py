@@ -74,6 +74,29 @@ def _saturation(header: fits.Header, options: Options) -> float | None:
     return card if card is not None and card > 1 else None
 
 
+def _measure_star(calibration: LoadedCalibration, options: Options) -> float | None:
+    """Return the PSF's FWHM, and put its true peak in place of its brightest pixel."""
+    if calibration.psf is None:
+        return None
+    from ..finishing.psf import measured_psf
+
+    try:
+        star = measured_psf(calibration.psf)
+    except InputError as error:
+        if options.psf_peak is None:
+            note = (
+                f"The brightest pixel of the PSF was taken as the star's peak, but {error.cause}."
+            )
+            log.warning("%s", note)
+            calibration.notes.append(note)
+        return None
+    brightest = calibration.psf.max()
+    if options.psf_peak is None and star.fwhm > 1.8 and (star.peak or 0) > 1.005 * brightest:
+        log.info("The star lies between pixels: its peak is %.6g, not %.6g.", star.peak, brightest)
+        calibration.psf_peak = calibration.sources["psf_peak"] = star.peak
+    return star.fwhm
+
+
 def _product_cards(
     header: fits.Header, shape: tuple[int, int], options: Options, peak: float | None
 ) -> fits.Header:
@@ -121,6 +144,7 @@ def set_up(
         psf=options.psf,
         psf_peak=options.psf_peak,
     )
+    fwhm = _measure_star(calibration, options)
     unit, peak = data_unit(header), calibration.psf_peak
     if unit is None:
         unit = u.adu
@@ -128,6 +152,8 @@ def set_up(
         log.info("No PSF peak is known, so results are in %s per frame, not in contrast.", unit)
     gain, saturation = _gain(header, options, unit), _saturation(header, options)
     cards = _product_cards(header, shape, options, peak)
+    if fwhm := options.fwhm or fwhm:
+        cards["FWHM"] = (float(getattr(fwhm, "value", fwhm)), "[pixel] width of the PSF")
     record_step(
         cards,
         "reduce",

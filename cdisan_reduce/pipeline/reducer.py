@@ -47,6 +47,7 @@ class Reducer:
     ):
         self._cycle = parse_cycle(sequence)
         self._options = Options(start=start, **options)
+        self._options.check_without_files()
         self._header = header
         self._accumulator: Accumulator | None = None
         self._notes: tuple[str, ...] = ()

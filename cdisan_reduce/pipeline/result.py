@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -24,6 +25,9 @@ from ..reduction.probed import probed_pixels
 from ..reduction.storage import write_moments
 from ..reduction.variance import ENOUGH_SETS
 from ..tags import SKIP
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
 
@@ -98,6 +102,18 @@ class Reduction:
             return None
         frames = np.maximum(moments.sums["n"], 1) * sum(tag != SKIP for tag in moments.cycle)
         return 2 * np.sqrt(one_frame / frames) * moments.unit
+
+    def plot(self) -> "Figure":
+        """Draw `raw` beside `best`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Made without pyplot; save it with its ``savefig``.
+        """
+        from .picture import before_and_after
+
+        return before_and_after(self.raw, self.best)
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write the images and ``moments.fits``. None appears until all are whole.

@@ -32,7 +32,7 @@ class Estimate:
     notes: list[str] = field(default_factory=list)
 
 
-def _equation(moments: Moments, subtract_noise: bool) -> tuple[NDArray, dict[str, NDArray]]:
+def equation(moments: Moments, subtract_noise: bool) -> tuple[NDArray, dict[str, NDArray]]:
     """Return I_p, and its derivative by the mean of each sum."""
     theta = np.radians(0.0 if moments.theta is None else moments.theta)
     stretch = 1 / np.cos(theta) ** 2
@@ -63,7 +63,7 @@ def paper_estimate(moments: Moments, probed: NDArray[np.bool_], subtract_noise: 
     Masked pixels keep the value of the equation, or NaN where it has none.
     """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        image, slopes = _equation(moments, subtract_noise)
+        image, slopes = equation(moments, subtract_noise)
         finite = np.isfinite(image)
         usable = probed & finite
         slopes = {name: np.where(finite, slope, 0) for name, slope in slopes.items()}
