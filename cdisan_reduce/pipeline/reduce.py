@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from ..io.output import check_outputs
+from .config import load_config
 from .cube import reduce_cube
 from .extras import extra_paths, reduce_job, remove_stale
 from .job import in_step, prepare
@@ -25,7 +26,8 @@ def reduce(
     *,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    workers: int = 1,
+    config: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
     scheduler: str | None = None,
     **options: Any,
 ) -> Reduction:
@@ -40,7 +42,10 @@ def reduce(
         A folder to write the products into.
     overwrite : bool
         Whether they may replace existing ones.
-    workers : int
+    config : path-like, optional
+        A TOML file of settings, which keywords override. It can also name an observatory's own
+        cards and tag spellings.
+    workers : int, optional
         The number of processes that read the files. A script that uses more than one needs the
         usual ``if __name__ == "__main__":`` guard.
     scheduler : str, optional
@@ -117,7 +122,15 @@ def reduce(
     InputError
         If the input cannot be used. The message gives the file, the cause and the remedy.
     """
-    chosen = Options(**options)
+    if config is not None:
+        settings = load_config(config).override(
+            workers=workers, scheduler=scheduler, instrument=options.pop("instrument", None)
+        )
+        workers, scheduler, stored = settings["workers"], settings["scheduler"], settings.keywords()
+        if options.get("psf") is not None:
+            stored.pop("psf_peak", None)
+        options = stored | options
+    chosen, processes = Options(**options), 1 if workers is None else workers
     paths = ([] if output is None else product_paths(output)) + extra_paths(chosen, output)
     check_outputs(paths, inputs=chosen.files, overwrite=overwrite)
     with ExitStack() as pending:
@@ -128,7 +141,9 @@ def reduce(
             job = prepare(inputs, chosen)
             read = [*job.recording.paths, *chosen.files]
             check_outputs(paths, inputs=read, overwrite=overwrite)
-            result = in_step(job, lambda job: reduce_job(job, workers, scheduler, output, pending))
+            result = in_step(
+                job, lambda job: reduce_job(job, processes, scheduler, output, pending)
+            )
         moments = result.moments
         log.info("Used %d sets; dropped %d frames.", moments.n_sets, moments.n_dropped)
         if output is not None:
