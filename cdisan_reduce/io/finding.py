@@ -12,7 +12,7 @@ from .output import PathLike
 
 Inputs = PathLike | Iterable[PathLike]
 
-_SUFFIX = re.compile(r"(\.(fits|fit|fts)(\.fz)?(\.gz)?|\.fz(\.gz)?)$", re.IGNORECASE)
+_SUFFIX = re.compile(r"\.((fits|fit|fts)(\.fz)?|fz)(\.gz)?$", re.IGNORECASE)
 _SIDECAR = re.compile(r"\.(txt|header)$", re.IGNORECASE)
 _PACKING = re.compile(r"(\.fz)?(\.gz)?$", re.IGNORECASE)
 _DIGITS = re.compile(r"([0-9]+)")
@@ -37,8 +37,9 @@ def is_fits_name(name: str) -> bool:
 
 def stem(path: Path) -> str:
     """Return a file's name without ``.fits``, ``.fits.gz`` and the like."""
-    name, found = _SUFFIX.subn("", path.name)
-    return name if found else path.stem
+    name = path.name
+    suffix = _SUFFIX.search(name)
+    return name[: suffix.start()] if suffix else path.stem
 
 
 def family(path: Path) -> str:
@@ -89,7 +90,7 @@ def _expand(item: Path) -> Iterator[Path]:
 
 
 def _natural(path: Path) -> tuple[list[str | int], str]:
-    text = os.fspath(path.parent / stem(path)).casefold()
+    text = _SUFFIX.sub("", os.fspath(path)).casefold()
     parts = _DIGITS.split(text)
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], os.fspath(path)
 

@@ -138,9 +138,11 @@ class Recording:
         """
         if max_sets < 1:
             raise ValueError(f"max_sets must be at least 1, not {max_sets}")
-        with FrameReader() as reader:
+        first, stop = self._bounds(first, stop)
+        # Whoever reads a gzip file's last sets unpacks it from the top, and so verifies all of it.
+        with FrameReader(cube.path for cube in self.cubes if cube.last_set >= stop) as reader:
             batcher = Batcher([cube.image for cube in self.cubes], self.plan, reader)
-            for grid in self.plan.grids(*self._bounds(first, stop), max_sets):
+            for grid in self.plan.grids(first, stop, max_sets):
                 yield from batcher.batches(grid)
 
     def locate(self, number: int) -> tuple[Path, int, int]:
@@ -232,11 +234,14 @@ def assemble(layout: str, cubes: list[Cube], plan: Plan, remarks: Remarks) -> Re
     """Count the sets of a plan, and make it a recording."""
     firsts, stops = [], []
     n_used = 0
+    last_sets = np.full(len(cubes), -1)
     for grid in plan.grids(0, plan.end):
         begins = np.diff(grid.number, prepend=-2) > 1
         firsts.append(grid.number[begins])
         stops.append(grid.number[np.roll(begins, -1)] + 1)
-        n_used += len(grid.number) * int(plan.needed.sum()) + len(grid.extra)
+        used = grid.cube[:, plan.needed]
+        np.maximum.at(last_sets, used.ravel(), np.repeat(grid.number, used.shape[1]))
+        n_used += used.size + len(grid.extra)
     if not firsts:
         raise InputError(
             f"no complete set among the {sum(cube.n for cube in cubes)} frame(s): a set needs "
@@ -244,6 +249,8 @@ def assemble(layout: str, cubes: list[Cube], plan: Plan, remarks: Remarks) -> Re
             " ".join(["Check that every file was given, and the sequence.", *remarks.notes()]),
             cubes[0].path,
         )
+    for cube, last_set in zip(cubes, last_sets.tolist(), strict=True):
+        cube.last_set = last_set
     first, stop = np.concatenate(firsts), np.concatenate(stops)
     total = np.cumsum(stop - first)
     n_dropped = plan.usable - n_used

@@ -38,8 +38,10 @@ class Timing(NamedTuple):
 
 def timing_path(path: Path) -> Path | None:
     """Return the timing file beside a FITS file, if there is one."""
-    base = os.path.join(os.path.dirname(path), stem(path))
-    return next((Path(base + end) for end in (".txt", ".TXT") if os.path.isfile(base + end)), None)
+    base = os.fspath(path).removesuffix(path.name) + stem(path)
+    return next(
+        (Path(base + end) for end in (".txt", ".TXT") if os.access(base + end, os.F_OK)), None
+    )
 
 
 def _with_spaces(text: str) -> str:

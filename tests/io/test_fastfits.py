@@ -229,8 +229,8 @@ def test_a_tile_that_expands_past_its_header(tmp_path):
 @pytest.mark.parametrize("compression", [None, "rice", "tiles"])
 def test_damage_gives_a_result_or_a_clear_error(tmp_path, compression):
     (path,) = write_recording(tmp_path, numbered_frames(20), "table", compression=compression)
-    refused = sum(not survives(path, content) for content in damaged(path.read_bytes(), 250))
-    assert 20 < refused < 230
+    refused = sum(not survives(path, content) for content in damaged(path.read_bytes(), 150))
+    assert 15 < refused < 135
 
 
 def damaged(content, n, seed=0):

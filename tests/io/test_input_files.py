@@ -202,6 +202,11 @@ def test_a_damaged_gzip_stream_is_noticed(tmp_path, cdisan, n, inserted):
     path.write_bytes(changed[:-8] + gzip.compress(whole)[-8:])
     with pytest.raises(InputError, match="compressed data are damaged"):
         read_sets(open_recording(path, sequence=PAPER))
+    # Only the part that takes the file's last set pays for the check.
+    recording = open_recording(path, sequence=PAPER)
+    read_sets(recording.part(0, 2))
+    with pytest.raises(InputError, match="compressed data are damaged"):
+        read_sets(recording.part(2, 3))
     assert "damaged" in cdisan("tag", path, "-o", tmp_path / "out", "--sequence", TAGS["MODSEQ"])[2]
 
 
@@ -258,7 +263,7 @@ def test_few_files_are_open(tmp_path, compression):
 @pytest.mark.parametrize("layout", ["interleaved", "table"])
 def test_memory_does_not_grow_with_the_frames(tmp_path, layout):
     peaks = []
-    for files in (2, 6):
+    for files in (4, 12):
         folder = tmp_path / str(files)
         (first,) = write_recording(folder, indexed_frames(40_000)[:, :1, :1], layout)
         for index in range(1, files):

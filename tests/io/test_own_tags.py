@@ -245,6 +245,13 @@ def test_single_frames_show_their_order_and_a_lost_one_shifts_no_others(tmp_path
         open_recording(tmp_path, sequence=FIVE)
 
 
+def test_bursts_of_one_tag_pair_their_nth_frames_across_a_loss(tmp_path):
+    tags = np.repeat(ODD, 2).tolist() * 5
+    recording = split(tmp_path, *[(i, tag, i, second(i)) for i, tag in enumerate(tags) if i != 13])
+    assert list(first_frames(recording).values()) == [0, 1, 20, 21, 30, 31, 40, 41]
+    assert np.nanmax(read_sets(recording)[1][2]) == 28
+
+
 @pytest.mark.parametrize(("apart", "cycle"), [(1, ODD), (4, FIVE)], ids=["in turn", "in blocks"])
 def test_cubes_are_timed_only_if_they_were_filled_in_turn(tmp_path, apart, cycle):
     files = [

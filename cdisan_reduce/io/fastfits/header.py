@@ -47,6 +47,17 @@ def _value_places(openings: tuple[str, ...]) -> dict[str, int]:
     return places
 
 
+@lru_cache(maxsize=256)
+def _unquoted(text: str) -> Any:
+    """Return the value that is no string in the text after an equals sign."""
+    field = text.partition("/")[0].strip()
+    if _INTEGER.fullmatch(field):
+        return int(field)
+    if _REAL.fullmatch(field.upper()):
+        return float(field.upper().replace("D", "E"))
+    return {"T": True, "F": False, "": None}.get(field, field)
+
+
 class RawHeader(Mapping[str, Any]):
     """The values of a header, by `keyword`.
 
@@ -82,12 +93,7 @@ class RawHeader(Mapping[str, Any]):
         end = -(-begin // CARD) * CARD
         if string := _STRING.match(self._text, begin, end):
             return self._continued(string[1], end)
-        field = self._text[begin:end].partition("/")[0].strip()
-        if _INTEGER.fullmatch(field):
-            return int(field)
-        if _REAL.fullmatch(field.upper()):
-            return float(field.upper().replace("D", "E"))
-        return {"T": True, "F": False, "": None}.get(field, field)
+        return _unquoted(self._text[begin:end])
 
     def _continued(self, first: str, end: int) -> str:
         parts = [first.rstrip()]

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Self
 
@@ -17,17 +18,23 @@ _MAX_STREAMS = 24
 
 
 class FrameReader:
-    """Reads or maps frames. Reading a gzipped image in order takes one pass through it."""
+    """Reads or maps frames. Reading a gzipped image in order takes one pass through it.
 
-    def __init__(self) -> None:
+    Parameters
+    ----------
+    trusted : iterable of Path
+        Gzipped files that need not be read to their checksum, as another reader will do that.
+    """
+
+    def __init__(self, trusted: Iterable[Path] = ()) -> None:
         self._streams: list[tuple[Image, IO[bytes]]] = []
-        self._verified: set[Path] = set()
+        self._verified = set(trusted)
         self._maps: list[mmap.mmap] = []
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+    def __exit__(self, error: type[BaseException] | None, *_details: object) -> None:
         self.release()
         try:
             while self._streams and error is None:

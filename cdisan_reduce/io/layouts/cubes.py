@@ -72,6 +72,8 @@ class Cube:
         The index of the first frame in the recording.
     interval : float
         Seconds from one frame to the next, for frames that have no time of their own.
+    last_set : int
+        The number of the last complete set that needs this cube.
     """
 
     image: Image
@@ -90,6 +92,7 @@ class Cube:
     stretches: tuple[Stretch, ...] = ()
     index: int = 0
     interval: float = 0.0
+    last_set: int = -1
 
     @property
     def path(self) -> Path:

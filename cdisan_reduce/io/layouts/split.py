@@ -138,13 +138,19 @@ def _from_time(
     )
     if cycle is None:
         return None
-    # Several files of each tag in a row are parts of one long cube, not repeats.
-    if cycle != sequence and min(Counter(cycle).values()) > 1:
+    counts = set(Counter(cycle).values())
+    if cycle != sequence and len(counts) > 1 and 1 not in counts:
         return None
     found = list(by_pattern(cycle, [rows]))
     if not found or 2 * len(found[0][0]) < len(rows):
         return None
     kept, block = found[0]
+    if cycle != sequence and 1 not in counts:
+        # Each tag has several files in a row. The n-th of them make a set.
+        repeats = counts.pop()
+        block = (
+            block * repeats + cycles.places(kept["code"], block, cycles.untimed(cycle))[0] % repeats
+        )
     return kept, _blocks(block, sizes[np.searchsorted(rows["cube"], kept["cube"])])
 
 
