@@ -187,3 +187,12 @@ def test_a_drifting_probe_amplitude_is_not_taken_for_cloud():
     amplitudes = np.linspace(2.5, 1.5, 5)
     parts = [scene(amplitude=a, intervals=32, seed=k).frames() for k, a in enumerate(amplitudes)]
     assert reduce(np.concatenate(parts), corrected=False).moments.n_sets == 320
+
+
+@pytest.mark.parametrize("fault", ["open loop", "cloud"])
+def test_a_fault_that_fills_most_of_the_recording(fault):
+    frames = scene(intervals=200).frames()
+    flare = scene(regions=(200,), intervals=130, amplitude=2 / 20**0.5, seed=6).frames()
+    frames[600:3200] = flare if fault == "open loop" else frames[600:3200] * 0.3
+    gone = left_out(reduce(frames, corrected=False))
+    assert set(range(60, 320)) <= set(gone) <= set(range(59, 321))

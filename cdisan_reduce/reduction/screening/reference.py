@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,16 +91,33 @@ def _scatter(values: NDArray) -> float:
     return float(1.4826 * np.nanmedian(np.abs(values - np.nanmedian(values))))
 
 
-def _speckle_level(stops: list[NDArray], gauge: NDArray, cycle: tuple[str, ...]) -> float:
-    """Return the paper's speckle intensity for the sample as a whole."""
+def _gauge(stops: list[NDArray], weight: NDArray) -> NDArray[np.float64]:
+    level = np.nanmedian([np.nanmean(values, axis=(0, 1)) for values in stops], axis=0)
+    spread = np.nanmedian([np.nanstd(values, axis=(0, 1)) for values in stops], axis=0)
+    weight = np.where(spread > 0, weight, 0)
+    return np.where(weight > 0, [level, 1 / spread, weight / weight.sum()], 0)
+
+
+def _levels(stops: list[NDArray], gauge: NDArray, cycle: tuple[str, ...]) -> NDArray[np.float64]:
+    """Return the paper's speckle intensity and the probes' at each stop, for the whole sample."""
     levels = []
     for values in stops:
         states = np.einsum("npk,ps->nsk", np.nan_to_num(values - gauge[0]), state_means(cycle))
         states *= gauge[1]
         squares = (states[:, 1] - states[:, 2]) ** 2 + (states[:, 3] - states[:, 4]) ** 2
-        probes = states[:, 1:].sum(axis=1) / 2 - 2 * states[:, 0]
-        levels.append(np.mean(squares @ gauge[2]) / (8 * np.mean(probes @ gauge[2])))
-    return float(np.median(levels))
+        probe = np.mean((states[:, 1:].mean(axis=1) - states[:, 0]) @ gauge[2])
+        levels.append((np.mean(squares @ gauge[2]) / (16 * probe), probe))
+    return np.array(levels).T
+
+
+def _good_stops(stops: list[NDArray], weight: NDArray, cycle: tuple[str, ...]) -> list[NDArray]:
+    """Leave out stops that are far worse than the best two, even if they are the majority."""
+    speckles, probe = _levels(stops, _gauge(stops, weight), cycle)
+    if len(stops) < 5 or not (probe > 0).all():
+        return stops
+    glare = speckles / probe
+    good = (glare < 4 * np.sort(glare)[1]) & (probe > 0.5 * np.sort(probe)[-2])
+    return list(compress(stops, good)) if good.sum() > 1 else stops
 
 
 def take_reference(
@@ -110,7 +128,7 @@ def take_reference(
     Parameters
     ----------
     batches : iterable of SetBatch
-        A few sets at each of several moments. Most should be good ones.
+        A few sets at each of several moments. At least two should be good ones.
     saturation : float or None
         The level from which a pixel is saturated.
     usable : ndarray of bool
@@ -142,20 +160,17 @@ def take_reference(
         lanes = (chosen[:, None] * LANES + np.arange(LANES)).ravel()
         stops = [values[:, :, lanes] for values in stops]
         weight = 1 - np.exp(-modulation.ravel()[lanes])
-        return _measure(stops, weight, runs[chosen], cycle, quantum)
+        return _measure(_good_stops(stops, weight, cycle), weight, runs[chosen], cycle, quantum)
 
 
 def _measure(
     stops: list[NDArray], weight: NDArray, runs: NDArray, cycle: tuple[str, ...], quantum: float
 ) -> Reference:
-    level = np.nanmedian([np.nanmean(values, axis=(0, 1)) for values in stops], axis=0)
-    spread = np.nanmedian([np.nanstd(values, axis=(0, 1)) for values in stops], axis=0)
-    weight = np.where(spread > 0, weight, 0)
+    gauge = _gauge(stops, weight)
+    weight = np.where(gauge[2] > 0, weight, 0)
     probed = weight > 0.5 if (weight > 0.5).sum() >= 8 else weight > 0
     if probed.sum() < 8 or sum(map(len, stops)) < _FEWEST_SETS:
         return Reference(runs=runs, gauge=np.empty((0, 0)), floor=_floor(stops, cycle, quantum))
-    gauge = np.array([level, 1 / spread, weight / weight.sum()])
-    gauge[:, weight == 0] = 0
 
     flux = np.concatenate(
         [np.nan_to_num((s - gauge[0]) * gauge[1]).clip(-CLIP, CLIP) for s in stops]
@@ -174,7 +189,7 @@ def _measure(
         floor=_floor(strong, cycle, quantum),
         halo=float(np.median(halo)),
         probe=float(np.median(probe)),
-        speckles=_speckle_level(stops, gauge, cycle) if seen else 0.0,
+        speckles=float(np.median(_levels(stops, gauge, cycle)[0])) if seen else 0.0,
         halo_scatter=_scatter(halo),
         probe_scatter=_scatter(probe),
         noise=noise,

@@ -1,0 +1,103 @@
+"""Imports run one way, and the public interface only grows."""
+
+import argparse
+import ast
+import dataclasses
+import importlib
+import inspect
+from pathlib import Path
+
+import cdisan_reduce
+from cdisan_reduce.cli.main import COMMANDS
+from cdisan_reduce.pipeline.options import Options
+
+PACKAGE = Path(cdisan_reduce.__file__).parent
+BASE = {"io", "reduction", "finishing"}
+MAY_IMPORT = {
+    "": set(),
+    "io": set(),
+    "reduction": {"io"},
+    "finishing": {"io"},
+    "simulation": {"io"},
+    "pipeline": BASE,
+    "night": BASE | {"pipeline"},
+    "reproduction": BASE | {"pipeline", "simulation"},
+    "cli": BASE | {"pipeline", "simulation", "night", "reproduction"},
+}
+# Members of public classes that their docstrings declare internal.
+INTERNAL = {
+    "Moments": {"sums", "windows", "flags", "cycle", "timed", "ledger", "header", "theta", "gain"}
+}
+NOT_CONSTRUCTED = {"Moments", "Reduction", "Summary", "Plan", "ProbeDesign"}
+
+
+def test_imports_run_one_way():
+    wrong = []
+    for path in PACKAGE.rglob("*.py"):
+        folders = path.relative_to(PACKAGE).parts[:-1]
+        home = folders[0] if folders else ""
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(folders) + 1:
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                targets = {name.split(".")[0] for name in names} & set(MAY_IMPORT)
+                if targets - MAY_IMPORT[home] - {home} and path.name != "__main__.py":
+                    wrong.append((path, targets))
+    assert not wrong
+
+
+def parameters(name, function):
+    yield name
+    for index, each in enumerate(inspect.signature(function).parameters.values()):
+        place = (
+            f"position {index}"
+            if each.kind == each.POSITIONAL_OR_KEYWORD
+            else each.kind.name.lower()
+        )
+        default = "" if each.default is each.empty else f" = {each.default!r}"
+        yield f"{name}({each.name}{default}) {place}"
+
+
+def members(name, cls):
+    short = cls.__name__
+    yield from [name] if short in NOT_CONSTRUCTED else parameters(name, cls)
+    fields = (
+        [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    )
+    for member in {*fields, *vars(cls)} - INTERNAL.get(short, set()):
+        if not member.startswith("_"):
+            found = getattr(cls, member, None)
+            yield from (
+                parameters(f"{name}.{member}", found)
+                if inspect.isfunction(found)
+                else [f"{name}.{member}"]
+            )
+
+
+def public_interface():
+    for package in ("", ".finishing", ".simulation", ".night"):
+        module = importlib.import_module(f"cdisan_reduce{package}")
+        for name in module.__all__:
+            found = getattr(module, name)
+            describe = members if inspect.isclass(found) else parameters
+            yield from describe(f"{module.__name__}.{name}", found)
+    for field in dataclasses.fields(Options):
+        if field.name != "cards":
+            yield f"cdisan_reduce.reduce({field.name} = {field.default!r}) keyword_only"
+    for command in COMMANDS:
+        parser = argparse.ArgumentParser(add_help=False)
+        importlib.import_module(f"cdisan_reduce.cli.{command}").add_arguments(parser)
+        for action in parser._actions:
+            yield from (
+                f"cdisan {command} {flag}" for flag in action.option_strings or [action.metavar]
+            )
+
+
+def test_the_public_interface_is_the_recorded_one():
+    recorded = set(Path(__file__).with_name("public_api.txt").read_text().splitlines())
+    present = set(public_interface())
+    assert not recorded - present, "released names must keep working"
+    assert not present - recorded, "add new public names to public_api.txt, deliberately"
+
+
+if __name__ == "__main__":
+    print(*sorted(set(public_interface())), sep="\n")
