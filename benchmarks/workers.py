@@ -12,20 +12,15 @@ import shutil
 import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 
 from cdisan_reduce.night import plan_night
-from cdisan_reduce.pipeline.job import prepare
-from cdisan_reduce.pipeline.options import Options
-from cdisan_reduce.pipeline.parallel import Workers
 from cdisan_reduce.simulation import Scene
 
-CUBES, SETS_PER_CUBE, SIDE = 384, 128, 128
-STEADY_BYTES = 8192 * 10 * SIDE**2 * 2
+CUBES, SETS_PER_CUBE, SIDE = 320, 128, 128
 SCANS = (2_000, 20_000)
 
 
@@ -59,27 +54,17 @@ def whole_command(folder, workers):
     return time.perf_counter() - began
 
 
-def steady_state(job, workers):
-    """Time the summing alone, once the workers have started and loaded their code."""
-    with Workers(workers) as pool:
-        sum(pool.moments(job, [(n, n + 32) for n in range(0, 512, 32)]))
-        began = time.perf_counter()
-        sum(pool.moments(job, job.parts(STEADY_BYTES / 4)[:4]))
-        return time.perf_counter() - began
-
-
 def time_workers(folder):
-    job = prepare(folder, Options(threads=1))
-    for name, size, timer in (
-        ("steady state", STEADY_BYTES / 1e9, partial(steady_state, job)),
-        ("whole command", job.recording.nbytes / 1e9, partial(whole_command, folder)),
-    ):
-        one, two = timer(1), timer(2)
-        print(
-            f"{folder.name}, {size:.1f} GB of frames, {name}: one worker {size / one:.2f} GB/s, "
-            f"two {size / two:.2f} GB/s, {one / two:.2f} times as fast",
-            flush=True,
-        )
+    size, times = CUBES * SETS_PER_CUBE * 10 * SIDE**2 * 2 / 1e9, []
+    for workers in (1, 2):
+        for path in folder.glob("cube_*"):  # Into the page cache.
+            path.read_bytes()
+        times.append(whole_command(folder, workers))
+    one, two = times
+    print(
+        f"{size:.1f} GB of frames, whole command: one worker {size / one:.2f} GB/s, "
+        f"two {size / two:.2f} GB/s, {one / two:.2f} times as fast"
+    )
 
 
 def time_scans(folder):

@@ -4,6 +4,8 @@ import copy
 import datetime
 import re
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 from astropy.io import fits
 
@@ -33,16 +35,16 @@ def set_times(header: fits.Header, start: float | None, end: float | None = None
             header[f"MJD-{suffix}"] = (float(mjd), f"[d] {what} of the observation")
 
 
-def _copy_times(source: fits.Header, header: fits.Header, cards: Cards) -> None:
+def _copy_times(source: Mapping[str, Any], header: fits.Header, cards: Cards) -> None:
     if (start := start_mjd(source, cards)) is not None:
         set_times(header, start)
     elif (day := date_and_time(source, cards)[0]) is not None and day > 0:
         header["DATE-OBS"] = (iso_time(day)[:10], "the time of day is not known")
         header["MJD-OBS"] = float(day)
-    set_times(header, None, start_mjd(source, Cards(date="DATE-END", time=(), mjd="MJD-END")))
+    set_times(header, None, start_mjd(source, Cards(date=("DATE-END",), time=(), mjd=("MJD-END",))))
 
 
-def product_header(header: fits.Header, cards: Cards) -> fits.Header:
+def product_header(header: Mapping[str, Any], cards: Cards) -> fits.Header:
     """Return the target, time, site, filter and exposure cards under their standard names."""
     kept = fits.Header()
     for name, names in (

@@ -4,20 +4,19 @@ import logging
 import math
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from .cards import Cards, data_unit, exposure_time
 from .fastfits.hdus import scan_file
-from .fastfits.header import frame_header
 from .fastfits.image import Image, image_of
 from .fastfits.pixels import FrameReader
 from .fitsfiles import check_format
@@ -38,7 +37,7 @@ class Frames:
     what: str
     shape: tuple[int, ...]
     count: int
-    header: fits.Header
+    header: Mapping[str, Any]
     unit: u.UnitBase | None
     exposure: float | None
     raw: bool
@@ -65,7 +64,7 @@ class Frames:
                     yield image.encoding.physical(stored)
 
 
-def _file_images(path: Path, what: str) -> tuple[tuple[Image, ...], fits.Header]:
+def _file_images(path: Path, what: str) -> tuple[tuple[Image, ...], Mapping[str, Any]]:
     """Return the first image, with the later ones that are more frames of it, and its header."""
     if not path.is_file():
         cause = "is a folder" if path.is_dir() else "does not exist"
@@ -81,7 +80,7 @@ def _file_images(path: Path, what: str) -> tuple[tuple[Image, ...], fits.Header]
     images = tuple(im for (_, im), kind in zip(found, kinds, strict=True) if kind == kinds[0])
     if any(image.n < image.claimed for image in images):
         log.warning("%s: the %s is cut short; its whole frames were used.", path, what)
-    return images, frame_header(hdus[0].header, found[0][0].header)
+    return images, ChainMap(found[0][0].header, hdus[0].header)  # type: ignore[arg-type]
 
 
 def describe(source: Any, what: str, cards: Cards) -> Frames:
@@ -91,7 +90,7 @@ def describe(source: Any, what: str, cards: Cards) -> Frames:
         shape = (sum(image.n for image in images), *images[0].shape)
         unit, raw = data_unit(header), images[0].encoding.dtype.kind != "f"
     else:
-        header, unit = getattr(source, "meta", fits.Header()), getattr(source, "unit", None)
+        header, unit = getattr(source, "meta", {}), getattr(source, "unit", None)
         mask = getattr(source, "mask", None)
         source = np.asarray(source)
         if source.dtype.kind not in "biuf":

@@ -152,6 +152,7 @@ def analyse(
             path.unlink(missing_ok=True)
 
     facts: Record = {"unit": unit, "fwhm": fwhm, "sigma": config["sigma"]}
+    facts["searched"] = not image.mask.all()
     facts["n_candidates"] = len(candidates)
     facts["candidates"] = [
         {name: float(row[name]) for name in row.colnames} for row in candidates[:_MOST_LISTED]

@@ -121,7 +121,7 @@ class Masters:
 
     def _bad_pixels(self, label: str, key: str, dark: Path | None, flat: Path | None) -> Path:
         def build(_: object) -> CCDData:
-            flags = find_bad_pixels(*(path and read_product(path).data for path in (dark, flat)))
+            flags = find_bad_pixels(*(read_product(p).data if p else None for p in (dark, flat)))
             ccd = CCDData(flags, unit=u.one, mask=flags > 0, meta={"CDISPROD": "bad_pixels"})
             ccd.flags = flags
             return ccd

@@ -63,7 +63,7 @@ def _write(folder: Path, summed: "_Summed", noise: Table) -> list[Path]:
             np.asarray(limit), unit=raw.unit, mask=raw.mask, wcs=raw.wcs, meta=raw.meta.copy()
         )
     if psf is not None:
-        images["psf"] = CCDData(psf / job.calibration.psf_peak, unit="")
+        images["psf"] = CCDData(psf / psf.max(), unit="")
     for path in (folder / name for name in _EXTRAS):
         if path.stem in images:
             images[path.stem].meta["CDISPROD"] = path.stem

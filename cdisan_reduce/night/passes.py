@@ -95,8 +95,8 @@ class Passes:
             if self._is_news(outcome.label, note):
                 log.warning("%s: %s", outcome.label, note)
         for kind in ("dark", "flat", "psf"):
-            if kind not in chosen:
-                outcome.facts[kind] = str(config[kind]) if config[kind] else None
+            if getattr(observation, kind) and kind not in chosen:
+                del outcome.facts[kind]
         summed = [name for name in SECTIONS["reduce"] if name not in _AFTER_SUMMING]
         base = key_of(self._settings(summed), config.cards(), calibration_key)
         work = partial(
@@ -127,7 +127,7 @@ class Passes:
     def run(self, observations: list[Observation], problems: list[Problem], *, live: bool) -> Table:
         """Reduce what is new or changed, write the reports, and return the summary."""
         masters = Masters(self.store, self.config.cards())
-        outcomes = [planned(observation) for observation in observations]
+        outcomes = [planned(observation, self.config) for observation in observations]
         for observation, outcome in zip(observations, outcomes, strict=True):
             attempt = key_of(observation)
             if live and attempt in self._failed:

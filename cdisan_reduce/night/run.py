@@ -61,7 +61,8 @@ def plan_night(raw: PathLike, *, config: PathLike | None = None, **settings: Any
     chosen = load_config(config).override(**settings)
     survey = _survey(raw, chosen)
     _, observations, problems = _look(survey, chosen)
-    return tabulate([planned(each) for each in observations], problems, survey.raw, done=False)
+    outcomes = [planned(observation, chosen) for observation in observations]
+    return tabulate(outcomes, problems, survey.raw, done=False)
 
 
 def reduce_night(
@@ -118,9 +119,9 @@ def reduce_night(
             chosen.save(folder)
             passes = Passes(survey.raw, store, chosen, workers)
             if found is None:
-                for files in finished_files(survey, chosen):
+                for files, problems in finished_files(survey, chosen):
                     store.protect([*chosen.files(), *(file.path for file in files)])
-                    passes.run(sort_files(files, chosen), [], live=True)
+                    passes.run(sort_files(files, chosen), problems, live=True)
                 found = _look(survey, chosen)
             files, observations, problems = found
             store.protect([*chosen.files(), *(file.path for file in files)])

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from ..io.metadata import iso_time
+from ..pipeline.config import Config
 from .sorting import Observation
 from .state import Record
 from .survey import Problem
@@ -78,7 +79,7 @@ class Outcome:
         self.key = record["key"]
 
 
-def planned(observation: Observation) -> Outcome:
+def planned(observation: Observation, config: Config) -> Outcome:
     """Describe an observation from its headers."""
     science, file = observation.science, observation.science.first
     facts: Record = {
@@ -95,6 +96,8 @@ def planned(observation: Observation) -> Outcome:
     for kind in ("dark", "flat", "psf"):
         if group := getattr(observation, kind):
             facts[kind] = f"{group.label}.fits"
+        else:
+            facts[kind] = ", ".join(config.paths(kind))
     return Outcome(science.night, science.name, facts, list(observation.notes))
 
 
@@ -104,7 +107,7 @@ def shown_path(path: Path, raw: Path) -> str:
 
 
 def _row(outcome: Outcome, done: bool) -> dict[str, Any]:
-    row = outcome.facts | {"night": outcome.night, "name": outcome.name}
+    row: dict[str, Any] = outcome.facts | {"night": outcome.night, "name": outcome.name}
     row["status"] = FAILED if outcome.error else REDUCED if done else PLANNED
     row["notes"] = " ".join(filter(None, [outcome.error, *outcome.notes]))
     row["began"] = row.get("start") and iso_time(row["start"])[:19]

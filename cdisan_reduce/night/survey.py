@@ -133,7 +133,7 @@ def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> RawFile | Non
     hdu, image = images[0]
     if not any(each.n for _, each in images):
         raise InputError("the file ends before its first frame", "Copy it again", path)
-    header = ChainMap(hdu.header, hdus[0].header)  # type: ignore[arg-type]
+    header: Mapping[str, Any] = ChainMap(hdu.header, hdus[0].header)  # type: ignore[arg-type]
     sequence = _sequence(header, hdus, cards)
     kind, by_name = _kind(header, cards, sequence != "untagged", str(path.relative_to(raw)))
     exposure, gain = exposure_time(header, cards), number(header, "GAIN")
@@ -172,7 +172,8 @@ class Survey:
         def refused(error: OSError) -> None:
             self._closed.append(Problem(Path(error.filename), f"cannot be read: {error.strerror}"))
 
-        self._closed, seen = [], set()
+        self._closed = []
+        seen: set[str] = set()
         for folder, below, names in os.walk(self.raw, onerror=refused, followlinks=True):
             place = os.path.realpath(folder)
             if place in seen or (seen and STATE_FOLDER in below):  # A loop, or an output folder.

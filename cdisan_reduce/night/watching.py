@@ -3,15 +3,20 @@
 import logging
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from ..pipeline.config import Config
-from .survey import RawFile, Stamp, Survey
+from .survey import Problem, RawFile, Stamp, Survey
 
 log = logging.getLogger(__name__)
 
+_PATIENCE = 60.0  # seconds after which an unfinished file counts as bad
 
-def finished_files(survey: Survey, config: Config) -> Iterator[list[RawFile]]:
-    """Yield the finished files whenever they change; end after ``idle`` seconds without news.
+Found = tuple[list[RawFile], list[Problem]]
+
+
+def finished_files(survey: Survey, config: Config) -> Iterator[Found]:
+    """Yield the finished and the bad files when they change; end after ``idle`` quiet seconds.
 
     A file is finished when it holds all that its header claims, and neither it nor its timing file
     has changed for ``settle`` seconds by our own clock (a file server's may differ). The second
@@ -19,17 +24,22 @@ def finished_files(survey: Survey, config: Config) -> Iterator[list[RawFile]]:
     """
     log.info("Watching %s; stop with Ctrl-C.", survey.raw)
     since: dict[Stamp, float] = {}
-    last: list[RawFile] = []
+    last: Found = ([], [])
     news = time.monotonic()
     while True:
         stamps, now = survey.stamps(), time.monotonic()
         if since.keys() != set(stamps):
             since, news = {stamp: since.get(stamp, now) for stamp in stamps}, now
         settled = [stamp for stamp in stamps if now - since[stamp] >= config["settle"]]
-        files = [file for file in survey.read(settled)[0] if not file.missing_frames]
-        if files != last:
-            last = files
-            yield files
+        files, problems = survey.read(settled)
+        young = {Path(stamp[0]) for stamp in stamps if now - since[stamp] < _PATIENCE}
+        found = (
+            [file for file in files if not file.missing_frames],
+            [problem for problem in problems if problem.path not in young],
+        )
+        if found != last:
+            last = found
+            yield found
         elif config["idle"] and now - news >= max(config["idle"], config["settle"]):
             return
         time.sleep(config["poll"])

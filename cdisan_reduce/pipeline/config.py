@@ -65,7 +65,7 @@ class Config:
     def cards(self) -> Cards:
         """Return the instrument's cards, or the default ones, with ``[cards]`` on top."""
         base = load_preset(self["instrument"]) if self["instrument"] else Cards()
-        tables = {
+        tables: dict[str, Any] = {
             name: {**getattr(base, name), **self.card_names.get(name, {})}
             for name in ("spellings", "kinds")
         }

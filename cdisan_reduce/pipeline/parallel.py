@@ -4,6 +4,7 @@ A worker is sent the description of a part, reads the files itself, and returns 
 """
 
 import logging
+import math
 import multiprocessing
 import multiprocessing.connection
 import os
@@ -237,8 +238,10 @@ def accumulate(
     with Workers(workers, scheduler) as pool:
         if pool.serial:
             return job.accumulate()
-        share = job.recording.nbytes // (_PARTS_PER_WORKER * pool.size())
-        starts = [first for first, _ in job.parts(max(1, min(share, _LARGEST_PART)))]
+        # As many parts for one worker as for another, so that none waits at the end.
+        share = job.recording.nbytes / pool.size()
+        rounds = max(_PARTS_PER_WORKER, math.ceil(share / _LARGEST_PART))
+        starts = [first for first, _ in job.parts(share / rounds)]
         edges = {starts[0], *(cheap_cut(job, first) for first in starts[1:]), job.recording.span}
         parts = list(pairwise(sorted(edges)))
         results = pool.moments(job, parts)

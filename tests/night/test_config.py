@@ -121,3 +121,11 @@ def test_night_repeats_from_its_saved_configuration(tmp_path, night, summed):
     assert not summed
     night("again", config=tmp_path / "out" / "config.toml")
     np.testing.assert_equal(images(tmp_path / "out"), images(tmp_path / "again"))
+
+
+def test_a_stored_file_of_version_1():
+    config = load_config(Path(__file__).with_name("data") / "config_v1.toml")
+    assert (config["workers"], config["debias"], config["center"]) == (2, "mesh", [63.5, 64])
+    assert [Path(name).name for name in config["dark"]] == ["a.fits", "b.fits"]
+    cards = config.cards()
+    assert (cards.state, cards.exposure_unit, cards.spellings) == (("DMSTATE",), 1e-6, {"p1": "1+"})
