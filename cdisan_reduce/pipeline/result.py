@@ -19,6 +19,7 @@ from ..headers import header_text
 from ..io.output import atomic_path, check_outputs
 from ..io.products import write_product
 from ..io.wcs import header_wcs, is_wcs_card
+from ..reduction import corrected
 from ..reduction.estimators import Estimate, paper_estimate
 from ..reduction.moments import Moments
 from ..reduction.probed import probed_pixels
@@ -204,6 +205,8 @@ def solve(moments: Moments, *, remarks: Iterable[str] = (), quiet: bool = False)
     estimates = {"ip1": paper_estimate(moments, probed, subtract_noise=False)}
     if moments.has_halves:
         estimates["ip2"] = paper_estimate(moments, probed, subtract_noise=True)
+    if corrected.has_sums(moments):
+        estimates["ip_corrected"] = corrected.estimate(moments, probed)
 
     notes = [*moments.ledger.notes, *remarks]
     images = {kind: _product(moments, kind, each, notes) for kind, each in estimates.items()}

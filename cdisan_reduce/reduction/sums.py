@@ -67,12 +67,46 @@ def _paper_sums(t: Terms) -> dict[str, Any]:
 
 
 def _extra_sums(t: Terms) -> dict[str, Any]:
-    """Return what only the corrected estimator needs."""
-    return {"i0d1": t.i0 * t.d1}
+    """Return what only the corrected estimator needs. Each name lists its factors.
+
+    ``f_X = e_X+ - e_X-`` is the rate at which ``d_X`` changes.
+    """
+    square1, square2, cross = t.d1 * t.d1, t.d2 * t.d2, t.d1 * t.d2
+    sums = {
+        "i0d1": t.i0 * t.d1,
+        "i0d2": t.i0 * t.d2,
+        "s1d1": t.s1 * t.d1,
+        "s1d2": t.s1 * t.d2,
+        "s2d1": t.s2 * t.d1,
+        "s2d2": t.s2 * t.d2,
+        "i0d1d2": t.i0 * cross,
+        "d1d1d1": square1 * t.d1,
+        "d1d1d2": square1 * t.d2,
+        "d1d2d2": square2 * t.d1,
+        "d2d2d2": square2 * t.d2,
+        "d1d1d1d2": square1 * cross,
+        "d1d1d2d2": cross * cross,
+        "d1d2d2d2": square2 * cross,
+    }
+    if t.e0 is not None:
+        f1, f2 = t.e1p - t.e1m, t.e2p - t.e2m
+        sums |= {
+            "e1p": t.e1p,
+            "e1m": t.e1m,
+            "e2p": t.e2p,
+            "e2m": t.e2m,
+            "e1pe1m": t.e1p * t.e1m,
+            "e2pe2m": t.e2p * t.e2m,
+            "s1f1": t.s1 * f1,
+            "s2f2": t.s2 * f2,
+            "d1f2": t.d1 * f2,
+            "d2f1": t.d2 * f1,
+        }
+    return sums
 
 
 _PAPER_WINDOWED = ("n", "i0", "s1", "s2", "d1d1", "d2d2", "d1d2", "v1", "v2")
-_EXTRA_WINDOWED: tuple[str, ...] = ()
+_EXTRA_WINDOWED = ("d1", "d2")
 
 
 def evaluate(terms: Terms, corrected: bool) -> dict[str, Any]:

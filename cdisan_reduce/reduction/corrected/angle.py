@@ -1,0 +1,180 @@
+"""Probes that are not at right angles.
+
+With the probes 90 degrees + theta apart, and ``x_X`` the field along each::
+
+    cos^2(theta) |E|^2 = x_1^2 + x_2^2 + 2 sin(theta) x_1 x_2
+
+The moving speckles test this in two direct ways. If they are circular they give a third.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .motion import Motion
+from .offsets import Jitter, solve_probes
+from .patches import Floats, Patches, ratio
+from .pixels import PRECISION, Pixels
+from .pooling import Evidence, Fit, fit
+
+_LARGEST_SINE = 0.7
+
+
+class _Equations:
+    """The evidence on ``sin(theta)``, given the offsets and a guess at it."""
+
+    def __init__(self, pixels: Pixels, motion: Motion, jitter: Jitter, b: Floats, sine: Floats):
+        self.pixels, self.motion, self.jitter, self.b, self.sine = pixels, motion, jitter, b, sine
+        self.probe, self.static = solve_probes(pixels.pair("s#"), pixels.pair("d#"), b, sine)
+        rescale, both = (pixels.probe / self.probe) ** 2, self.probe.prod(axis=0)
+        self.scatter, self.noise = pixels.scatter * rescale, pixels.noise * rescale
+        self.signal = self.scatter - self.noise + motion.loss * rescale
+        self.cross = self.moment("d1", "d2")
+        # Motion correlates x_1 and x_2 as an angle would.
+        self.apparent = motion.expected("d1", "d2") / (16 * both)
+        self.shared = motion.shared() / (16 * both)
+        self.doubt = motion.doubt * self.apparent + 0.5 * self.shared
+        self.share = pixels.share * motion.trust
+        self.floor = (PRECISION * both) ** 2
+
+    def moment(self, *terms: str) -> Floats:
+        """Return a central moment, with each ``d_X`` turned into the field ``x_X``."""
+        value = self.pixels.central(*terms)
+        for term in terms:
+            value = value / (4 * self.probe[int(term[1]) - 1]) if term[0] == "d" else value
+        return value
+
+    def isotropy(self) -> Evidence:
+        """Circular speckles correlate ``x_1`` and ``x_2`` only through the angle.
+
+        The difference of their variances shows how far from circular chance has left them.
+        """
+        pixels, oval = self.pixels, (self.signal[0] - self.signal[1]) / 2
+        weight = pixels.validity * self.share.prod(axis=0)
+        ovalness = ratio((weight * oval**2 / self.scatter.prod(axis=0)).sum(), weight.sum())
+        slope, lever = self.signal.mean(axis=0), np.sqrt((self.share * self.scatter).prod(axis=0))
+        noisy = self.noise.sum(axis=0) / self.scatter.sum(axis=0)
+        fast = 0.05 * self.motion.change**2 * slope
+        return pixels.evidence(
+            self.apparent - self.cross,
+            slope,
+            white=self.noise.sum(axis=0) * self.scatter.mean(axis=0),
+            speckled=np.maximum(ovalness * pixels.n, 1) * lever**2,
+            bias=self.doubt
+            + np.copysign(fast, self.doubt)
+            + pixels.noise_doubt * noisy * self.cross,
+            lever=lever,
+        )
+
+    def curvature(self) -> Evidence:
+        """``I_0`` less its linear part depends on the product of the moving ``x_1`` and ``x_2``."""
+        pixels, motion, m = self.pixels, self.motion, self.moment
+        scatter, cross, both = self.scatter, self.cross, self.scatter.prod(axis=0)
+        along = np.array([m("i0", "d1"), m("i0", "d2")])
+        linear = scatter[::-1] * along - cross * along[::-1]
+        linear /= np.maximum(both - cross**2, 1e-6 * both)
+        value = m("i0", "d1", "d2")
+        value -= linear[0] * m("d1", "d1", "d2") + linear[1] * m("d1", "d2", "d2")
+        value = (1 - self.sine**2) * value - m("d1", "d1", "d1", "d2") - m("d1", "d2", "d2", "d2")
+        value += (scatter + 2 * self.noise).sum(axis=0) * cross
+        signal = self.signal.sum(axis=0)
+
+        pairs = ("i0", "d1"), ("i0", "d2"), ("d1", "d2")
+        decay = np.array([motion.decay(motion.timing.between(*pair)) for pair in pairs])
+        square = m("d1", "d1", "d2", "d2") - cross**2 - both + (scatter - self.noise).prod(axis=0)
+        fading = np.maximum(2 * np.exp(-decay[2]) - np.exp(-decay[0] - decay[1]), 0.5)
+
+        white = pixels.noise_0 + 4 * (self.noise * (self.static**2 + 3 * scatter)).sum(axis=0)
+        drift = 8 * pixels.moving * ((self.static**2 + 2 * pixels.moving) * decay[:2]).sum(axis=0)
+        wobble = (self.jitter.possible / self.probe**4).mean(axis=0) + (self.b**2).sum(axis=(0, 1))
+        speckled = drift * motion.step_memory + wobble / 4 * pixels.speckle**2 * motion.memory
+        bias = signal * (self.doubt + 2 * self.shared + decay[1] * self.apparent)
+        bias += pixels.gain * pixels.moving * (self.static / self.probe).prod(axis=0) / 2
+        bias += 2 * pixels.noise_doubt * self.noise.sum(axis=0) * cross
+        return pixels.evidence(
+            value + signal * (self.apparent + self.shared),
+            2 * square * fading,
+            white=(white + self.floor) * both,
+            speckled=speckled * both,
+            bias=bias,
+            lever=2 * self.share.prod(axis=0) * both,
+        )
+
+    def gradient(self, x: int) -> Evidence:
+        """Under a static speckle, ``I_X+ + I_X-`` has a slope in ``x_X`` that the angle sets."""
+        pixels, motion, m, y = self.pixels, self.motion, self.moment, 1 - x
+        d, other, probe = f"d{x + 1}", f"d{y + 1}", self.probe
+        along = pixels.pair("d#")[x] / (4 * probe[x])
+        across = self.static[y] + self.b[x, y] * probe[y] - self.sine * self.b[x, x] * probe[x]
+        # The covariances of I+ + I- with x_X, for this probe and the other.
+        imbalance = pixels.imbalance[x] / (4 * probe[x])
+        own = m(f"s{x + 1}", d) + 2 * m("i0", d) - imbalance
+        crossed = m(f"s{y + 1}", d) + 2 * m("i0", d)
+        drift = motion.expected(f"t{x + 1}", d) / (4 * probe[x])
+        unsteady = self.jitter.detected[x] * along / (4 * probe[x] ** 2)
+        # Photon noise grows with the intensity, and is skewed.
+        photons = (3 * own + imbalance) / probe[x] ** 2 + crossed / probe[y] ** 2
+        photons *= pixels.gain / 16
+        cross = self.cross - self.apparent
+        value = (1 - self.sine**2) * (own - drift - unsteady) / 2
+        value -= 2 * (along * self.signal[x] + across * cross)
+        value -= m(d, d, d) + m(*sorted((d, other, other))) - photons
+
+        fields = 4 * (self.noise * (self.static**2 + 2 * self.scatter)).sum(axis=0)
+        white = (pixels.noise_d[x] / 4 + fields + self.floor) * self.scatter[x]
+        apart, within = (motion.decay(motion.timing.between(d, v)) for v in (other, d))
+        speckled = 8 * pixels.moving * (across**2 + 2 * pixels.moving) * apart * motion.step_memory
+        speckled += self.jitter.possible[x] / 4 * motion.memory
+        bias = 2 * across * self.doubt - motion.doubt * drift / 2 + 0.3 * unsteady
+        bias += (0.2 + pixels.noise_doubt) * photons
+        bias += 2 * along * (pixels.noise_doubt * self.noise[x] + within * pixels.moving)
+        return pixels.evidence(
+            value,
+            2 * (along * cross + across * self.signal[x] + m(*sorted((d, d, other)))),
+            white=white + 8 * (self.static[x] * self.noise[x]) ** 2,
+            speckled=speckled * pixels.moving,
+            bias=bias,
+            lever=2 * across * self.share[x] * self.scatter[x],
+        )
+
+
+def _agreement(isotropy: Evidence, direct: Evidence) -> float:
+    """Return from 1 to 0 as the direct evidence shows that the speckles are not circular."""
+    patches = Patches(direct.score.shape, 6)
+    values, variances = np.array(
+        [
+            [ratio(patches.gather(each.score), total), ratio(each.noise(patches), total**2)]
+            for each in (isotropy, direct)
+            for total in [patches.gather(each.information)]
+        ]
+    ).swapaxes(0, 1)
+    weight = ratio((variances > 0).all(axis=0), variances.sum(axis=0))
+    weight = ratio(weight, weight.max()) ** 2
+    mismatch = max((weight * ((values[0] - values[1]) ** 2 - 3 * variances.sum(axis=0))).sum(), 0)
+    return 1 - float(ratio(mismatch, mismatch + (weight * variances[0]).sum()))
+
+
+def fit_angle(
+    pixels: Pixels, motion: Motion, jitter: Jitter, b: Floats, given: Floats, needed: float
+) -> Fit:
+    """Return what to add to the `given` sine of theta.
+
+    That takes `needed` sigmas, unless offsets have already shown that the probes are not ideal.
+    """
+    found = Fit(np.zeros_like(given), np.zeros_like(given), 0.0)
+    limit = np.maximum(abs(given), _LARGEST_SINE)
+    not_ideal = min(float(abs(b).max()) / 0.003, 1)
+    for _ in range(2):  # the equations hold the angle itself, weakly
+        equations = _Equations(pixels, motion, jitter, b, given + found.value)
+        direct = equations.curvature().plus(equations.gradient(0)).plus(equations.gradient(1))
+        isotropy = equations.isotropy()
+        evidence = direct.plus(isotropy, _agreement(isotropy, direct))
+        evidence = replace(evidence, score=evidence.score - evidence.information * given)
+        found = fit(evidence, largest=0.3, detailed=True)
+        found = found.times(
+            motion.trust * max(found.detection(needed), not_ideal * found.detection(1))
+        )
+        found = found._replace(value=np.clip(given + found.value, -limit, limit) - given)
+        if not found.value.any():
+            break
+    return found

@@ -1,0 +1,232 @@
+"""How the speckles move within a set, measured on the differences between halves.
+
+Relative to the variance of the field, the semivariogram is ``rate * lag**exponent`` and the
+rotation is ``wind * lag``, as long as both are small.
+"""
+
+import math
+
+import numpy as np
+
+from .patches import WHOLE, Floats, Patches, ramp, ratio
+from .pixels import Pixels
+from .pooling import Evidence, fit
+from .timing import Timing
+
+_EXPONENTS = np.linspace(1, 2, 101)  # from a random walk to smooth motion
+_LONGEST_GAP = 4.5  # between + and -, over the paper's: no order of ten frames has more
+_LONGEST_MEMORY = 10  # sets
+
+
+def _steps(x: int) -> tuple[tuple[str, str], tuple[str, str]]:
+    """Return the pairs of terms that measure the semivariogram's curvature, and its slope."""
+    return (f"e{x + 1}p", f"e{x + 1}m"), (f"s{x + 1}", f"f{x + 1}")
+
+
+class Motion:
+    """The drift and rotation of the field.
+
+    Attributes
+    ----------
+    rate, wind : ndarray
+    exponent : float
+    loss, loss_variance : ndarray
+        For each probe, how much drift takes from the paper's ``<x_X^2>``, and its variance.
+    change : ndarray
+        The relative semivariogram from the unprobed state to the later probe.
+    doubt : ndarray
+        The likely relative error of `expected`.
+    trust : ndarray
+        From 1 to 0 as the field comes to change altogether within a set.
+    memory : float
+        Sets over which the field stays alike.
+    unmeasured : ndarray
+        The share of the variance of the field's chance rotation that `wind` does not hold.
+    timed : bool
+        Whether the cycle is known to be the order in time.
+    guessed : bool
+        Whether `expected` is no more than a guess: without halves, or if they contradict the cycle.
+    """
+
+    def __init__(self, pixels: Pixels, timing: Timing, timed: bool):
+        self.pixels, self.timing, self.timed = pixels, timing, timed
+        self.rate, self.wind = np.zeros((2, *pixels.n.shape))
+        self.loss, self.loss_variance = np.zeros((2, 2, *pixels.n.shape))
+        self.unmeasured = np.ones(pixels.n.shape)
+        self.exponent, self.memory, self.guessed = 2.0, 1.0, not pixels.has_halves
+        self._typical = np.zeros_like(timing.lags)  # the relative semivariogram of the whole tile
+
+        probe, static = pixels.probe, pixels.static
+        both, skew = probe.prod(axis=0), pixels.cross / np.sqrt(pixels.scatter.prod(axis=0))
+        drift_terms = [pixels.speckle, *(probe * static), *probe**2, both * skew]
+        wind_terms = [-static[1] * probe[0], static[0] * probe[1], both]
+        self._drift_terms = np.array(drift_terms) * pixels.moving
+        self._wind_terms = np.array(wind_terms) * pixels.moving
+        self._rest_s = np.maximum(pixels.unexplained(0) - pixels.noise_s, 0)
+
+        calm = 1.0
+        if pixels.has_halves:
+            for last in (False, True):  # each is a small part of the other's evidence
+                rotation = self._wind_evidence()
+                self.wind = fit(rotation, largest=1.0).beyond(3).value
+                self._fit_drift()
+                self._settle(saturate=not last)
+        else:
+            calm = self._guess_drift()
+            self._settle(saturate=False)
+        span = max(timing.between("i0", d) for d in ("d1", "d2"))
+        self.change, angle = self.decay(span), abs(self.wind) * span
+        self.trust = calm * ramp(self.change, 1, 0.5) * ramp(angle, 0.8, 0.5)
+        self.doubt = 0.03 + 0.1 * self.change + 0.5 * angle**2 + self.guessed
+        if pixels.has_halves:
+            self._add_chance_rotation(rotation)
+
+    def decay(self, lag: float) -> Floats:
+        """Return the relative semivariogram at some lag."""
+        return np.maximum(self.rate, 0) * lag**self.exponent
+
+    def _variogram(self, exponent: Floats | float) -> Floats:
+        return np.power.outer(abs(self.timing.lags), exponent).T / (1 + self._typical / 4)
+
+    def _factors(self, u: str, v: str, exponent: float | None = None) -> Floats:
+        return self.timing.drift(u, v) @ self._variogram(exponent or self.exponent)
+
+    def _drift(self, u: str, v: str, exponent: float | None = None) -> Floats:
+        return np.tensordot(self._factors(u, v, exponent), self._drift_terms, 1)
+
+    def _turn(self, u: str, v: str) -> Floats:
+        angles = self.timing.lags * np.exp(-self._typical / 2.5)
+        return np.tensordot(self.timing.wind(u, v) @ angles, self._wind_terms, 1)
+
+    def expected(self, u: str, v: str) -> Floats:
+        """Return what the motion adds to the covariance of two terms."""
+        return self.rate * self._drift(u, v) + self.wind * self._turn(u, v)
+
+    def shared(self) -> Floats:
+        """Return the covariance of ``d_1`` and ``d_2`` from the drift of ``|E|^2`` in both."""
+        return self.rate * self._factors("d1", "d2")[0] * self._drift_terms[0]
+
+    def across(self, x: int, y: int) -> Floats:
+        """Return the variance of ``s_X`` from drift at right angles to probe Y.
+
+        Drift along Y times the field along Y is a derivative, and cancels from set to set.
+        """
+        pixels, factors = self.pixels, self._factors(f"s{x + 1}", f"s{x + 1}")
+        variance = factors[0] * (pixels.static[1 - y] ** 2 + 1.5 * pixels.moving)
+        variance += factors[3 + x] * pixels.probe[x] ** 2 * (x != y)
+        return np.maximum(self.rate * pixels.moving * variance, 0)
+
+    @property
+    def step_memory(self) -> float:
+        """Sets over which the field's rate of change stays alike."""
+        return max(self.memory * (self.exponent - 1) / 2, 1)
+
+    def _settle(self, saturate: bool) -> None:
+        """Take the typical rate, for the memory and for the bend of the semivariogram."""
+        weight = self.pixels.validity * self.pixels.share.prod(axis=0)
+        rate = max(float(ratio((self.rate * weight).sum(), weight.sum())), 1e-12)
+        frames = 2 * math.gamma(1 + 1 / self.exponent) * (2 * rate) ** (-1 / self.exponent)
+        self.memory = float(np.clip(frames / self.timing.length, 1, _LONGEST_MEMORY))
+        if saturate:
+            self._typical = rate * abs(self.timing.lags) ** self.exponent
+
+    def _guess_drift(self) -> float:
+        """Take the rate from the scatter of ``s``. Return 0 if wind may be its cause, else 1."""
+        pixels, patches = self.pixels, Patches(self.rate.shape, 6)
+        weight = pixels.validity / pixels.probe.prod(axis=0) ** 2
+        both = np.array(
+            [self._rest_s.sum(axis=0), self._drift("s1", "s1") + self._drift("s2", "s2")]
+        )
+        self.rate = ratio(*patches.mean(both, weight))
+
+        # An offset of the probes looks like wind too, but it accounts for little of the scatter.
+        pairs = ("s1", "d2"), ("s2", "d1")
+        turns = np.array([self._turn(*pair) for pair in pairs])
+        seen = np.array([pixels.central(*pair) for pair in pairs])
+        both = np.array([seen * turns, turns**2]).sum(axis=1)
+        wind = ratio(*patches.mean(both, weight / pixels.probe.prod(axis=0) ** 2))
+        blown = pixels.validity * np.minimum(wind**2 / 2, self.rate)
+        return float(ramp(ratio(blown.sum(), (pixels.validity * self.rate).sum()), 0.2, 0.1))
+
+    def _wind_evidence(self) -> Evidence:
+        pixels, parts = self.pixels, []
+        for x, (d, f) in enumerate((("d1", "f2"), ("d2", "f1"))):
+            drift = self.rate * self._drift(d, f)
+            power = 16 * pixels.probe[x] ** 2 * pixels.scatter[x]
+            steps = np.maximum(self.expected(f, f), 0)
+            parts.append(
+                pixels.evidence(
+                    pixels.central(d, f) - drift,
+                    self._turn(d, f),
+                    white=power * 4 * pixels.noise_d[1 - x],
+                    speckled=power * steps * 2 * self.step_memory,
+                    bias=0.1 * drift,
+                )
+            )
+        return parts[0].plus(parts[1])
+
+    def _add_chance_rotation(self, evidence: Evidence) -> None:
+        """Even boiling speckles turn a little one way by chance, which would pass for an offset."""
+        patches = Patches(self.rate.shape, 0.4 * evidence.area**0.5)
+        real = patches.variance(0, evidence.speckled, evidence.area)
+        share = ratio(real, real + patches.variance(evidence.white, 0, evidence.area))
+        left = patches.gather(evidence.score - evidence.information * self.wind)
+        self.wind += 0.8 * patches.spread(share * ratio(left, patches.gather(evidence.information)))
+        self.unmeasured -= 0.6 * patches.spread(share)
+
+    def _drift_evidence(self, x: int, exponent: float, gap: float = 1) -> list[Evidence]:
+        pixels, noise, parts = self.pixels, self.pixels.noise_d[x], []
+        whites = 4 * noise**2, 4 * noise * (pixels.noise_s[x] + self._rest_s[x])
+        for pair, white, factor in zip(_steps(x), whites, (1, gap), strict=True):
+            wind, slope = self.wind * self._turn(*pair), factor * self._drift(*pair, exponent)
+            parts.append(
+                pixels.evidence(
+                    pixels.central(*pair) - wind,
+                    slope,
+                    white=white,
+                    speckled=2 * self.step_memory * (self.rate * slope) ** 2,
+                    bias=0.1 * wind,
+                    lever=factor * self._drift(*pair, 2),
+                )
+            )
+        return parts
+
+    def _shape(self, x: int) -> tuple[float, float]:
+        """Return the exponent, and the time between + and - over that in the cycle."""
+        whole = Patches(self.rate.shape, WHOLE)
+        scores, variances, slopes = np.zeros(2), np.zeros(2), np.zeros((2, len(_EXPONENTS)))
+        for k, (pair, part) in enumerate(zip(_steps(x), self._drift_evidence(x, 2), strict=True)):
+            scores[k] = part.score.sum()
+            variances[k] = part.noise(whole).item() + (0.01 * scores[k]) ** 2
+            slope = self._drift(*pair, 2)
+            terms = np.tensordot(self._drift_terms, ratio(part.information * slope, slope**2))
+            slopes[k] = self._variogram(_EXPONENTS) @ (terms @ self.timing.drift(*pair))
+        misfit = ratio(
+            (scores[0] * slopes[1] - scores[1] * slopes[0]) ** 2,
+            variances[0] * slopes[1] ** 2 + variances[1] * slopes[0] ** 2,
+        )
+        if not self.timed and misfit[-1] > 16:
+            curvature, gradient = ratio(scores, slopes[:, -1])
+            gap = gradient / max(curvature, abs(gradient) / _LONGEST_GAP, 1e-30)
+            if abs(gap - 1) > 0.25 and gradient < _LONGEST_GAP * curvature:
+                self.guessed = True
+                return 2.0, gap
+        misfit += ((2 - _EXPONENTS) / 0.5) ** 2
+        return float(np.average(_EXPONENTS, weights=np.exp((misfit.min() - misfit) / 2))), 1.0
+
+    def _fit_drift(self) -> None:
+        rates, exponents, self.guessed = [], [], False
+        for x in range(2):
+            exponent, gap = self._shape(x)
+            curvature, slope = self._drift_evidence(x, exponent, gap)
+            rate = fit(curvature.plus(slope), largest=1.0)
+            # Drift lowers <d^2>, and it raises the halves' differences, which count as noise.
+            lost = sum(self._drift(e, e, exponent) for e in _steps(x)[0]) / 4
+            lost -= self._drift(f"d{x + 1}", f"d{x + 1}", exponent)
+            lost += 32 * (gap**2 - 1) * (self._drift_terms[3 + x] - self._drift_terms[0])
+            lost /= 16 * self.pixels.probe[x] ** 2
+            found = rate.beyond(2)
+            self.loss[x], self.loss_variance[x] = found.value * lost, found.variance * lost**2
+            rates.append(rate.beyond(1).value)
+            exponents.append(exponent)
+        self.rate, self.exponent = np.mean(rates, axis=0), float(np.mean(exponents))

@@ -1,0 +1,69 @@
+"""Weighted sums over patches of pixels, at any scale."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+
+WHOLE = np.inf
+
+
+def ratio(above: ArrayLike, below: ArrayLike) -> Floats:
+    """Return a quotient, or zero where the divisor is not positive."""
+    return np.asarray(above) / np.where(np.asarray(below) > 0, below, np.inf)
+
+
+def ramp(value: ArrayLike, start: float, stop: float) -> Floats:
+    """Return 0 at `start`, rising evenly to 1 at `stop`, and constant beyond them."""
+    return np.clip((np.asarray(value) - start) / (stop - start), 0, 1)
+
+
+@lru_cache(maxsize=64)
+def _axis(size: int, width: float) -> tuple[Floats, Floats, Floats, float]:
+    """Return Gaussian weights around some nodes, their squares, the way back, and their extent."""
+    if width >= size or size == 1:
+        weights = back = np.ones((1, size))
+    else:
+        nodes = np.linspace(0, size - 1, min(int(size / width) + 2, size))
+        offsets = abs(np.arange(size) - nodes[:, None])
+        weights = np.exp(-0.5 * np.minimum(offsets / width, 5) ** 2) * (offsets < 5 * width)
+        back = np.maximum(1 - offsets / (nodes[1] - nodes[0]), 0)
+    squares = weights**2
+    return weights, squares, back, float(np.mean(weights.sum(axis=1) ** 2 / squares.sum(axis=1)))
+
+
+class Patches:
+    """Overlapping patches with Gaussian weights.
+
+    Their standard deviations are given in pixels: 0 for single pixels, `WHOLE` for one patch.
+
+    Attributes
+    ----------
+    pixels : float
+        How many pixels a patch is worth.
+    """
+
+    def __init__(self, shape: tuple[int, ...], height: float, width: float | None = None):
+        self._single, self.pixels = height == 0, 1.0
+        if not self._single:
+            self._rows, self._columns = _axis(shape[0], height), _axis(shape[1], width or height)
+            self.pixels = self._rows[3] * self._columns[3]
+
+    def gather(self, maps: NDArray) -> NDArray:
+        """Return the weighted sum over each patch."""
+        return maps if self._single else self._rows[0] @ maps @ self._columns[0].T
+
+    def variance(self, white: Floats | float, speckled: Floats | float, area: float) -> Floats:
+        """Return the variance of `gather`, for noise that is white or alike over `area` pixels."""
+        maps = np.asarray(white + speckled * (area * self.pixels / (area + self.pixels - 1)))
+        return maps if self._single else self._rows[1] @ maps @ self._columns[1].T
+
+    def spread(self, values: Floats) -> Floats:
+        """Interpolate the values of the patches to every pixel."""
+        return values if self._single else self._rows[2].T @ values @ self._columns[2]
+
+    def mean(self, maps: Floats, weight: Floats) -> Floats:
+        """Return the weighted mean around every pixel."""
+        return self.spread(ratio(self.gather(maps * weight), self.gather(weight)))

@@ -1,0 +1,179 @@
+"""Each pixel's moments, restated as fields: what every correction starts from."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .patches import Floats, Patches, ramp, ratio
+from .pooling import PATTERN_LEFT, Evidence
+
+PRECISION = 1e-6  # of an intensity in one set, relative to the probes: no evidence is better
+FEWEST_SETS = 8  # no evidence with this many, and all of it with twice as many
+_LARGEST_SPECKLE = 80  # pixels
+_WEAK = 0.2  # of the typical probe-to-speckle ratio: weaker probes count for less
+
+
+class Pixels:
+    """Statistics of some pixels. Maps with a first axis of two hold one for each probe.
+
+    Fields are in the root of the intensity unit, and are measured along the two probes as the
+    paper does: ``x_X = d_X / (4 |P_X|)``.
+
+    Attributes
+    ----------
+    has_halves : bool
+    n : ndarray
+        Sets.
+    probe : ndarray
+        ``|P_X|``, from ``D_X``.
+    static : ndarray
+        The mean of ``x_X``.
+    scatter, noise : ndarray
+        The variance of ``x_X``, and the detector's part of it.
+    cross : ndarray
+        The covariance of ``x_1`` and ``x_2``.
+    share : ndarray
+        The part of the variance that is surely due to speckles, averaged over nearby pixels so that
+        it can weigh a pixel's evidence without biasing it.
+    moving, speckle : ndarray
+        The variance of one component of the field, and the mean intensity of the speckles.
+    noise_d, noise_0, imbalance : ndarray
+        The detector's variance in ``d_X`` and in ``I_0``, and that in ``I_X+`` less that in
+        ``I_X-``.
+    noise_s, scatter_s : ndarray
+        The detector's variance in ``s_X``, and all of its variance.
+    gain : float
+        The photon variance of a state over its intensity.
+    noise_doubt : float
+        The likely relative error of those variances.
+    validity : ndarray
+        From 0 to 1: how far the probes are strong enough here for the model to hold.
+    area : float
+        Pixels in a speckle.
+    """
+
+    def __init__(self, means: Mapping[str, Floats], n: Floats, usable: NDArray[np.bool_]):
+        self._means = {"": np.ones(n.shape), **means}
+        self._central: dict[tuple[str, ...], Floats] = {}
+        self.has_halves = "v1" in means
+        self.n = n
+        self.probe = np.sqrt(self.pair("s#") / 2)
+        self.static = self.pair("d#") / (4 * self.probe)
+        self.scatter = np.array([self.central(d, d) for d in ("d1", "d2")]) / (4 * self.probe) ** 2
+        self.scatter = np.maximum(self.scatter, 0) + (PRECISION * self.probe) ** 2
+        self.cross = self.central("d1", "d2") / (16 * self.probe.prod(axis=0))
+        self.scatter_s = np.array([self.central(s, s) for s in ("s1", "s2")])
+        self._measure_noise(usable)
+
+        noise = self.noise * (1 + self.noise_doubt + 1.5 / np.sqrt(n))
+        self.share = Patches(n.shape, 1.7).mean(1 - noise / self.scatter, usable * 1.0)
+        self.share = np.maximum(self.share, 0)
+        weight = self.scatter**-2
+        signal = np.maximum(self.scatter - self.noise, 0)
+        self.moving = (signal * weight).sum(axis=0) / weight.sum(axis=0)
+        self.speckle = (self.static**2).sum(axis=0) + 2 * self.moving
+        self.validity = self._validity(usable)
+        self.area = self._speckle_area()
+
+    def pair(self, name: str) -> Floats:
+        """Return the means of a sum for both probes, whose number `name` gives as ``#``."""
+        return np.array([self._means[name.replace("#", x)] for x in "12"])
+
+    def central(self, *terms: str) -> Floats:
+        """Return the mean product of some terms, each less its own mean."""
+        if terms not in self._central:
+            total = np.zeros(self.n.shape)
+            for kept in product((False, True), repeat=len(terms)):
+                part = self._means["".join(t for t, keep in zip(terms, kept, strict=True) if keep)]
+                for term, keep in zip(terms, kept, strict=True):
+                    part = part if keep else -part * self._means[term]
+                total += part
+            self._central[terms] = total
+        return self._central[terms]
+
+    def _measure_noise(self, usable: NDArray[np.bool_]) -> None:
+        floor = (PRECISION * self.probe**2) ** 2
+        if self.has_halves:
+            self._means |= {f"f{x}": self._means[f"e{x}p"] - self._means[f"e{x}m"] for x in "12"}
+            self.noise_d, self.noise_0 = self.pair("v#") / 4 + floor, self._means["e0e0"] / 4
+            self.imbalance = (2 * self.pair("e#pe#p") - self.pair("v#")) / 4
+            lever = usable * self.pair("d#") / self.noise_d**2
+            gain = ratio((lever * self.imbalance).sum(), (lever * self.pair("d#")).sum())
+            self.gain, self.noise_doubt = max(float(gain), 0), 0.0
+        else:
+            # Noise and drift cannot be told apart. Each gets half the scatter, give or take all.
+            speckle = (self.static**2 + self.scatter).sum(axis=0)
+            per_photon = self.unexplained(0) / 2 / (2 * self.probe**2 + 6 * speckle)
+            self.noise_d = 2 * per_photon * (self.probe**2 + speckle) + floor
+            self.noise_0 = per_photon.mean(axis=0) * speckle
+            self.imbalance = per_photon * self.pair("d#")
+            self.gain, self.noise_doubt = float(np.median(per_photon[:, usable])), 1.0
+        self.noise = self.noise_d / (4 * self.probe) ** 2
+        self.noise_s = self.noise_d + 4 * self.noise_0
+
+    def unexplained(self, expected: Floats | float) -> Floats:
+        """Return the variance of each ``s_X`` that ``d_1`` and ``d_2`` do not account for.
+
+        `expected` is the part of the covariances of ``s_X`` and ``d_Y`` to leave out.
+        """
+        both = [[self.central(s, d) for d in ("d1", "d2")] for s in ("s1", "s2")]
+        first, second = ((np.array(both) - expected) / (4 * self.probe)).swapaxes(0, 1)
+        slope = self.cross / self.scatter[0]
+        rest = np.maximum(self.scatter[1] - slope * self.cross, 1e-6 * self.scatter[1])
+        explained = first**2 / self.scatter[0] + (second - slope * first) ** 2 / rest
+        return np.maximum(self.scatter_s - explained, 0)
+
+    def _validity(self, usable: NDArray[np.bool_]) -> Floats:
+        weaker = usable * self.probe.min(axis=0) ** 2
+        around = Patches(weaker.shape, 3.6).mean(self.speckle + self.noise.sum(axis=0), weaker)
+        strength = np.minimum(ratio(weaker, around), 100)
+        enough = min(_WEAK * np.average(strength, weights=weaker**2), 2)
+        return ramp(strength / enough, 0.1, 1) ** 2 * ramp(self.n, FEWEST_SETS, 2 * FEWEST_SETS)
+
+    def _speckle_area(self) -> float:
+        """Find the size of a speckle from the likeness of neighbouring pixels' mean fields."""
+        field = self.static[0] / self.probe[0] + 1j * self.static[1] / self.probe[1]
+        power = abs(field) ** 2 - (self.noise / self.probe**2).sum(axis=0) / self.n
+        alike = total = 0.0
+        for z, p, w in ((field, power, self.validity), (field.T, power.T, self.validity.T)):
+            if len(z) > 1:
+                weight, patches = w[1:] * w[:-1], Patches(z[1:].shape, 5)
+                alike += abs(patches.gather(weight * z[1:] * z[:-1].conj())).sum()
+                total += patches.gather(weight * (p[1:] + p[:-1]) / 2).sum()
+        likeness = min(float(ratio(alike, total)), 0.999)
+        return min(1 + np.pi / 2 * likeness / (1 - likeness), _LARGEST_SPECKLE)
+
+    def evidence(
+        self,
+        value: Floats,
+        slope: Floats,
+        *,
+        white: Floats,
+        speckled: Floats,
+        bias: Floats,
+        lever: Floats | None = None,
+        patterns: Sequence[Floats] = (),
+    ) -> Evidence:
+        """Weigh the equation ``value = slope * parameter``.
+
+        `white` and `speckled` are its variances in one set, and `bias` its likely error. `lever`
+        stands in for the slope in the weights, where the slope's own noise would bias them.
+        `patterns` are likely errors whose amounts the frame itself can tell.
+        """
+        white, speckled = white / self.n, speckled / self.n
+        shared = speckled + bias**2 + sum((PATTERN_LEFT * pattern) ** 2 for pattern in patterns)
+        gain = ratio(slope if lever is None else lever, white + (1 + 0.3 * self.area) * shared)
+        weight = self.validity * gain
+        evidence = Evidence(
+            score=weight * value,
+            information=np.maximum(weight * slope, 0),
+            white=weight * gain * white,
+            speckled=weight * gain * speckled,
+            bias=weight * bias,
+            area=self.area,
+        )
+        for pattern in patterns:
+            evidence = evidence.without(weight * pattern)
+        return evidence

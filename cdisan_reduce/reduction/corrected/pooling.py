@@ -1,0 +1,153 @@
+"""Fitting a smooth map to noisy evidence, no more finely than the evidence allows.
+
+The map is built from coarse scales to fine. At each scale the evidence that is left is compared
+with its noise, and a Wiener filter keeps the significant part.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .patches import WHOLE, Floats, Patches, ramp, ratio
+
+_WIDTHS = (51.2, 25.6, 12.8, 6.4, 3.2, 1.6, 0.8)  # pixels
+_SPECKLE_WIDTH = 3.2  # maps that are not `detailed` stop here
+_STRIPE = 4  # length over width
+_NOISE_MARGIN = 1.5  # how far the noise may exceed its model
+_NOISE_LEFT = 0.85  # the share of the noise that coarser scales have not absorbed
+_FINER_POWER = 0.25  # of the strongest coarser scale: plausible on weaker evidence
+PATTERN_LEFT = 0.3  # of a pattern that was measured and removed
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """For each pixel, an equation ``score = information * parameter + errors``.
+
+    Attributes
+    ----------
+    score, information : ndarray
+    white, speckled : ndarray
+        The variances of the errors that differ between pixels, and that a speckle shares.
+    bias : ndarray
+        The pattern, and likely size, of an error in the model.
+    area : float
+        Pixels in a speckle.
+    """
+
+    score: Floats
+    information: Floats
+    white: Floats
+    speckled: Floats
+    bias: Floats
+    area: float
+
+    def _maps(self) -> tuple[Floats, ...]:
+        return self.score, self.information, self.white, self.speckled, self.bias
+
+    def plus(self, other: "Evidence", share: float = 1.0) -> "Evidence":
+        """Return this evidence together with independent evidence, or some share of it."""
+        pairs = zip(self._maps(), other._maps(), strict=True)
+        score, information, white, speckled, bias = (a + share * b for a, b in pairs)
+        return Evidence(score, information, white, speckled, bias, self.area)
+
+    def noise(self, patches: Patches) -> Floats:
+        """Return the mean square error of the score, gathered over patches."""
+        variance = patches.variance(self.white, self.speckled, self.area)
+        return variance + patches.gather(self.bias) ** 2
+
+    def measure(self, pattern: Floats) -> tuple[float, float]:
+        """Return how much of a speckled `pattern` the score holds, and the error of that.
+
+        Parameters are smooth, so only what varies within a speckle or two can tell.
+        """
+        width, information = self.area**0.5, self.information
+        both = ratio(np.array([self.score, pattern]), information)
+        score, rough = both - Patches(pattern.shape, 0.7 * width).mean(both, information)
+        power = float((information * rough**2).sum())
+        if not power > 0 or np.count_nonzero(information) < 12 * self.area:
+            return 0.0, np.inf
+        amount = float((information * rough * score).sum()) / power
+        misfit = Patches(pattern.shape, width).gather(
+            information * rough * (score - amount * rough)
+        )
+        return amount, max(float(np.linalg.norm(misfit)) / 2 / power, 1e-9)
+
+    def without(self, pattern: Floats) -> "Evidence":
+        """Remove a `pattern` of errors, of which about one is expected, with either sign."""
+        amount, error = self.measure(pattern)
+        known = 1 / (1 + error**2)
+        amount = known * np.clip(amount, -4, 4) * ramp(abs(amount) / error, 2, 4)
+        left = np.sqrt(1 - known * (1 - PATTERN_LEFT**2))
+        return replace(self, score=self.score - amount * pattern, bias=self.bias + left * pattern)
+
+
+class Fit(NamedTuple):
+    """A map, its variance, and by how many sigmas it differs from zero."""
+
+    value: Floats
+    variance: Floats
+    significance: float
+
+    def detection(self, sigmas: float) -> float:
+        """Return 0 up to some significance, rising to 1 at half as much again."""
+        return float(ramp(self.significance, sigmas, 1.5 * sigmas))
+
+    def times(self, share: Floats | float) -> "Fit":
+        """Return a share of the map."""
+        return Fit(share * self.value, share * self.variance, self.significance)
+
+    def beyond(self, sigmas: float) -> "Fit":
+        """Return the map if it is significant enough, and zero if not."""
+        return self.times(self.detection(sigmas))
+
+
+def _scales(shape: tuple[int, ...], detailed: bool) -> list[Patches]:
+    scales = [Patches(shape, WHOLE)]
+    for width in (width for width in _WIDTHS if width < max(shape) / 4):
+        if detailed and width <= _SPECKLE_WIDTH:
+            # Rectangular probes leave stripes.
+            length = _STRIPE * width
+            scales += [Patches(shape, length, width), Patches(shape, width, length)]
+        if detailed or width >= _SPECKLE_WIDTH:
+            scales.append(Patches(shape, width))
+    return scales + [Patches(shape, 0)] * detailed
+
+
+def _sigmas(power_ratio: float, freedom: float) -> float:
+    """Return the significance of a reduced chi-square, through its nearly normal cube root."""
+    spread = 2 / (9 * freedom)
+    return (power_ratio ** (1 / 3) - 1 + spread) / spread**0.5
+
+
+def fit(evidence: Evidence, *, largest: float, detailed: bool = False) -> Fit:
+    """Return the map that the evidence supports.
+
+    `largest` is its greatest plausible rms at any one scale. A `detailed` map may vary within a
+    speckle, down to single pixels.
+    """
+    value, variance = np.zeros((2, *evidence.score.shape))
+    significance = strongest = 0.0
+    if not evidence.information.any():
+        return Fit(value, variance, significance)
+    for patches in _scales(value.shape, detailed):
+        information, bias = patches.gather(evidence.information), patches.gather(evidence.bias)
+        noise = patches.variance(evidence.white, evidence.speckled, evidence.area) + bias**2
+        # The bias is the same at every scale, and each would otherwise absorb a little of it.
+        left = patches.gather(evidence.score - evidence.information * value)
+        left *= np.maximum(1 - ratio(bias**2, left**2), 0)
+
+        power, total, reach = (left**2).sum(), noise.sum(), (information**2).sum()
+        cells = value.size / (patches.pixels + evidence.area)
+        freedom = max(min(cells / left.size, 1) / ((noise / total) ** 2).sum(), 1)
+        significance = max(significance, _sigmas(power / total / _NOISE_MARGIN, freedom))
+        total *= 1 + np.sqrt(2 / freedom)
+        sure, likely = ((power - k * total) / reach for k in (_NOISE_MARGIN, _NOISE_LEFT))
+        prior = np.clip(max(sure, min(likely, _FINER_POWER * strongest)), 0, largest**2)
+        strongest = max(strongest, prior)
+
+        if prior > 0:
+            gain = ratio(prior * information, prior * information**2 + noise)
+            value += patches.spread(gain * left)
+            variance += patches.spread(prior * (1 - gain * information))
+    return Fit(value, variance, float(significance))

@@ -1,0 +1,95 @@
+"""What the corrected image says about itself: header cards, and notes in plain words."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .amplitude import Amplitude
+from .patches import Floats, Patches
+from .solution import Corrections
+
+_FEWEST_PIXELS = 100
+_BACKGROUND = 8  # pixels: what varies more slowly than this may be a disc
+_SYSTEMATIC = 1.5  # beyond this factor, systematic errors are larger than statistical ones
+
+Cards = dict[str, tuple[object, str]]
+
+
+def scatter_over_sigma(image: Floats, variance: Floats, usable: NDArray[np.bool_]) -> float | None:
+    """Return by what factor the image scatters more than its variance says; None if unknown.
+
+    A smooth background and the worst fifth of the pixels are left out, for discs and planets.
+    """
+    usable = usable & (variance > 0)
+    if usable.sum() < _FEWEST_PIXELS:
+        return None
+    image, sigma = np.where(usable, image, 0), np.sqrt(np.where(usable, variance, np.inf))
+    patches, kept = Patches(image.shape, _BACKGROUND), usable
+    weight = (sigma.min() / sigma) ** 2
+    for _ in range(3):
+        pull = abs(image - patches.mean(image, kept * weight)) / sigma
+        factor = float(np.quantile(pull[usable], 0.8)) / 1.2816
+        kept = usable & (pull <= 2.5 * factor)
+    return max(factor, 1.0)
+
+
+class Report:
+    """Collects the corrections of each tile."""
+
+    def __init__(self) -> None:
+        self._applied = dict.fromkeys(("drift", "offset", "angle"), False)
+        self._samples: list[Floats] = []
+
+    def add(self, corrections: Corrections, given: Floats, usable: NDArray[np.bool_]) -> None:
+        """Take note of a tile's corrections, and of the user's sine of theta."""
+        maps = corrections.loss, corrections.offset, corrections.sine
+        for name, values in zip(self._applied, maps, strict=True):
+            self._applied[name] |= bool(values.any())
+        sample = (
+            np.degrees(np.arcsin(given + corrections.sine)),
+            np.sqrt((corrections.offset**2).sum(axis=1).mean(axis=0)),
+            corrections.change,
+            corrections.trust,
+        )
+        self._samples.append(np.array([values[usable] for values in sample]))
+
+    def finish(self, amplitude: Amplitude, factor: float | None) -> tuple[Cards, list[str]]:
+        """Return the cards and the notes. `factor` is from `scatter_over_sigma`."""
+        applied = [name for name, used in self._applied.items() if used]
+        applied += ["amplitude"] * amplitude.drifts
+        cards: Cards = {"CORRECTS": (",".join(applied) or "none", "corrections applied")}
+        notes: list[str] = []
+        theta, offset, change, trust = np.concatenate(self._samples, axis=1)
+        if not len(theta):
+            return cards, notes
+
+        low, high = amplitude.extremes
+        figures = {
+            "DRIFT": (np.median(change), "decorrelation of the field within a set"),
+            "PROBEOFF": (np.median(offset), "field common to + and -, over the probe"),
+            "THETAMED": (np.median(theta), "[deg] probe angle less 90 as used, median"),
+            "THETASD": (np.std(theta), "[deg] its scatter over the field"),
+            "AMPMIN": (low, "least probe amplitude, relative to its rms"),
+            "AMPMAX": (high, "greatest probe amplitude"),
+        }
+        if factor is not None:
+            figures["SYSFAC"] = (factor, "scatter of the image over its stated sigma")
+        cards |= {name: (round(float(value), 4), text) for name, (value, text) in figures.items()}
+
+        if amplitude.drifts:
+            notes.append(
+                f"The probes' amplitude drifted between {low:.2f} and {high:.2f} times its rms "
+                "(a change in the star's flux looks the same). The corrected image allows for "
+                "that; I_p1 and I_p2 do not."
+            )
+        if np.mean(trust) < 0.5:
+            notes.append(
+                "The speckles change too fast within a set for the probes' errors to be measured "
+                "over most of the field, so they are not corrected there. A faster cycle would help."
+            )
+        if factor is not None and factor > _SYSTEMATIC:
+            notes.append(
+                f"Systematic errors dominate the corrected image: it scatters {factor:.1f} times "
+                "as much as its variance says, unless the field is crowded with real sources. "
+                "Judge a candidate by the scatter around it."
+            )
+        return cards, notes

@@ -1,0 +1,139 @@
+"""The corrected equation, and the corrections that go into it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .angle import fit_angle
+from .motion import Motion
+from .offsets import fit_jitter, fit_offsets, solve_probes
+from .patches import Floats
+from .pixels import FEWEST_SETS, Pixels
+from .timing import Timing
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """Maps that turn the paper's equation into ours, each followed by its variance.
+
+    Attributes
+    ----------
+    offset : ndarray
+        ``b_XY``, with two first axes of two.
+    sine : ndarray
+        What is added to the user's ``sin(theta)``.
+    loss : ndarray
+        For each probe, what drift takes from ``<x_X^2>``.
+    apparent : ndarray
+        What motion adds to ``<x_1 x_2>``.
+    change : ndarray
+        How far the field decorrelates within a set; see `Motion`.
+    trust : ndarray
+        From 1 to 0 as that keeps the offsets and the angle from being measured.
+    """
+
+    offset: Floats
+    offset_variance: Floats
+    sine: Floats
+    sine_variance: Floats
+    loss: Floats
+    loss_variance: Floats
+    apparent: Floats
+    change: Floats
+    trust: Floats
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "Corrections":
+        """Return the corrections that leave the paper's equation as it is."""
+        leading = (2, 2), (2, 2), (), (), (2,), (2,), (), ()
+        return cls(*(np.zeros((*axes, *shape)) for axes in leading), trust=np.ones(shape))  # type: ignore[misc]
+
+
+def fit_corrections(
+    means: Mapping[str, Floats],
+    degrees: Mapping[str, int],
+    usable: NDArray[np.bool_],
+    given: Floats,
+    timing: Timing,
+    timed: bool,
+) -> Corrections:
+    """Measure the corrections in the `usable` pixels. They are zero elsewhere.
+
+    `means` holds the count of sets as ``n``, `degrees` the power of intensity in each mean, and
+    `given` the user's ``sin(theta)``.
+    """
+    result = Corrections.none(usable.shape)
+    usable = usable & (means["n"] > FEWEST_SETS)
+    if not usable.any():
+        return result
+    rows, columns = (np.flatnonzero(usable.any(axis=axis)) for axis in (1, 0))
+    box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    usable = usable[box]
+    unit = float(np.median(means["s1"][box][usable]))
+    # Other pixels get a steady probe and no speckles, which is no evidence.
+    blank = {"n": 1.0, "s1": 1.0, "s2": 1.0, "s1s1": 1.0, "s2s2": 1.0}
+    scaled = {
+        name: np.where(usable, mean[box] / unit ** degrees[name], blank.get(name, 0.0))
+        for name, mean in means.items()
+    }
+
+    pixels = Pixels(scaled, scaled["n"], usable)
+    motion = Motion(pixels, timing, timed)
+    jitter = fit_jitter(pixels, motion)
+    offset, needed = fit_offsets(pixels, motion, jitter)
+    sine = fit_angle(pixels, motion, jitter, offset.value, given[box], needed)
+    apparent = motion.expected("d1", "d2") / (16 * pixels.probe.prod(axis=0))
+    found = Corrections(
+        offset=offset.value,
+        offset_variance=offset.variance,
+        sine=sine.value,
+        sine_variance=sine.variance,
+        loss=motion.loss * unit,
+        loss_variance=motion.loss_variance * unit**2,
+        apparent=apparent * unit * (not motion.guessed),
+        change=motion.change,
+        trust=motion.trust,
+    )
+    for field in fields(Corrections):
+        np.copyto(getattr(result, field.name)[..., *box], getattr(found, field.name), where=usable)
+    return result
+
+
+def solve(
+    means: Mapping[str, Floats], corrections: Corrections, given: Floats
+) -> tuple[Floats, dict[str, Floats], Floats]:
+    """Return I_p, its derivative by each windowed mean, and its variance from the corrections."""
+    b, sine = corrections.offset, given + corrections.sine
+    denominator, mean_d, square = (
+        np.array([means[name.replace("#", x)] for x in "12"]) for name in ("s#", "d#", "d#d#")
+    )
+    if "v1" in means:
+        square = square - np.array([means["v1"], means["v2"]]) / 4
+    probe, static = solve_probes(denominator, mean_d, b, sine)
+    both, stretch = probe[0] * probe[1], 1 / (1 - sine**2)
+    own = static**2 + (square - mean_d**2) / (16 * probe**2) + corrections.loss
+    cross = static[0] * static[1] + (means["d1d2"] - mean_d[0] * mean_d[1]) / (16 * both)
+    cross -= corrections.apparent
+    shares = stretch * (own + sine * cross)  # of the speckles, measured by each probe
+
+    by_denominator = shares / (2 * probe**2)
+    shift = mean_d / (4 * probe) - static
+    by_d = stretch * (shift + sine * shift[::-1]) / (2 * probe)
+    by_d -= (by_denominator[:, None] * b).sum(axis=0)
+    slopes = {"i0": np.ones_like(sine), "d1d2": -stretch * sine / (8 * both)}
+    for x, name in enumerate("12"):
+        by_square = stretch / (16 * probe[x] ** 2)
+        slopes |= {
+            f"s{name}": by_denominator[x],
+            f"d{name}": by_d[x],
+            f"d{name}d{name}": -by_square,
+        }
+        if "v1" in means:
+            slopes[f"v{name}"] = by_square / 4
+
+    by_offset = (2 * by_denominator[:, None] - np.eye(2)[:, :, None, None]) * 2 * static * probe
+    variance = (by_offset**2 * corrections.offset_variance).sum(axis=(0, 1))
+    variance += 4 * cross**2 * corrections.sine_variance + corrections.loss_variance.sum(axis=0)
+    return means["i0"] - shares.sum(axis=0), slopes, variance
