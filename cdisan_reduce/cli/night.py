@@ -1,6 +1,7 @@
 """``cdisan night``."""
 
 import argparse
+import logging
 import sys
 from typing import TYPE_CHECKING
 
@@ -78,6 +79,19 @@ def _print_plan(plan: "Table") -> None:
         print("\n".join(map(_printable, lines)))
 
 
+def _say_things_once() -> None:
+    """Keep each refresh of a live run from repeating the warnings of the one before."""
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        count = len(said)
+        said.add(record.getMessage())
+        return len(said) > count
+
+    for handler in logging.getLogger("cdisan_reduce").handlers:
+        handler.addFilter(is_new)
+
+
 def run(args: argparse.Namespace) -> int:
     """Reduce the night, or show its plan."""
     from ..errors import InputError
@@ -89,6 +103,8 @@ def run(args: argparse.Namespace) -> int:
         return 0
     if args.output is None:
         raise InputError("there is no output folder", "Give -o DIR, or --dry-run")
+    if args.watch:
+        _say_things_once()
     summary = reduce_night(
         args.raw, args.output, watch=args.watch, overwrite=args.overwrite, **settings
     )

@@ -13,6 +13,8 @@ from .output import PathLike
 MAX_TEXT_BYTES = 256 * 2**20
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.I | re.A)
+# A spreadsheet's error is a bad value, not the start of a comment.
+_ERROR_CELL = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)")
 _UNIT = re.compile(r"[(\[].*|deg(rees?)?|px|pix(els?)?|units?|-*", re.I)
 _COUNT_HEADINGS = ("frame", "index", "number", "time", "mjd")
 _ANGLE_HEADINGS = ("parang", "pa", "angle", "angles", "parallactic", "derot", "rotation")
@@ -90,7 +92,7 @@ def read_columns(path: PathLike) -> tuple[tuple[str, ...], NDArray[np.float64]]:
     """
     above, lines = "", {}
     for place, line in enumerate(read_text(path).split("\n"), 1):
-        content, _, comment = line.partition("#")
+        content, _, comment = _ERROR_CELL.sub(r"\1", line).partition("#")
         if content.strip(' \t,;"\xa0'):
             lines[place] = content
         elif comment.strip() and not lines:
@@ -127,7 +129,8 @@ def _looks_like_data(row: list[str], usual: tuple[bool, ...]) -> bool:
     numeric = [field for field, ok in zip(row, usual, strict=False) if ok]
     starts = [bool(re.match(r"[+-]?\.?\d\S*$", field)) for field in numeric]
     words = len(row) > len(usual) and not all(map(_NUMBER.fullmatch, row))
-    return not words and any(starts) and not re.match(r"\d{4}-\d\d-\d\d", row[0])
+    failed = any(_ERROR_CELL.fullmatch(f"#{field}") for field in numeric)
+    return not words and (any(starts) or failed) and not re.match(r"\d{4}-\d\d-\d\d", row[0])
 
 
 def _angle_column(names: tuple[str, ...], path: PathLike) -> int:

@@ -66,13 +66,7 @@ class Passes:
 
     def __init__(self, raw: Path, store: Store, config: Config, workers: Workers):
         self.raw, self.store, self.config, self.workers = raw, store, config, workers
-        self._said: set[object] = set()
         self._failed: dict[str, str] = {}  # A live run tries these again only when they change.
-
-    def _is_news(self, *what: object) -> bool:
-        known = what in self._said
-        self._said.add(what)
-        return not known
 
     def _settings(self, names: Iterable[str]) -> list[object]:
         """Return the values of some settings, and the stamps of the files that they name."""
@@ -84,16 +78,14 @@ class Passes:
         key = key_of(outcome.key, [config[name] for name in ("debias", "fwhm", "sigma")])
         work = partial(analyse, self.store, label, source, config, debias=debias)
         outcome.absorb(self.store.step(label, "analysis", key, work))
-        if self._is_news(key):
-            _announce(outcome)
+        _announce(outcome)
 
     def _observe(self, observation: Observation, outcome: Outcome, masters: Masters) -> None:
         config, science = self.config, observation.science
         chosen, calibration_key, notes = masters.for_observation(observation)
         outcome.notes += notes
         for note in outcome.notes:
-            if self._is_news(outcome.label, note):
-                log.warning("%s: %s", outcome.label, note)
+            log.warning("%s: %s", outcome.label, note)
         for kind in ("dark", "flat", "psf"):
             if getattr(observation, kind) and kind not in chosen:
                 del outcome.facts[kind]
@@ -139,7 +131,7 @@ class Passes:
                 self._failed[attempt] = outcome.error
         unread = [Problem(Path(p), why) for o in outcomes for p, why in o.facts.get("unread", ())]
         problems = list(dict.fromkeys([*problems, *masters.problems, *unread]))
-        for problem in filter(self._is_news, problems):
+        for problem in problems:
             log.warning("%s: %s.", shown_path(problem.path, self.raw), problem.cause)
         if self.config["combine"]:
             groups = combining.combinable(outcomes)
@@ -149,6 +141,5 @@ class Passes:
         self.store.guard([path := self.store.folder / "summary.ecsv"])
         write_table(summary, path, overwrite=True)
         for report in write_reports(self.store, outcomes, problems, self.raw, live=live):
-            if self._is_news(report):
-                log.info("The report is %s.", report)
+            log.info("The report is %s.", report)
         return summary

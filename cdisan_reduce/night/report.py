@@ -20,7 +20,8 @@ _ABSENT = "\N{EN DASH}"
 def _number(value: Any, form: str = ".3g") -> str:
     if not isinstance(value, int | float) or not math.isfinite(value):
         return _ABSENT
-    return format(value, form).replace("e-0", "e-").replace("e+0", "e")
+    text = format(value, form)
+    return f"{float(text):,.0f}" if "e+" in text else text.replace("e-0", "e-")
 
 
 def _duration(seconds: Any) -> str:

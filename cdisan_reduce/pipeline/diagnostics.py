@@ -34,8 +34,7 @@ def probe_figures(result: Reduction) -> dict[str, float | None]:
     """Return the speckle level, the probes' intensities, and the angle between them in degrees.
 
     The angle comes from the correlation of the two probes' differences as the speckles change, so
-    it takes their changes to favour no phase. It is None unless they stand out from the noise,
-    which the halves measure.
+    it takes their changes to favour no phase. It is None unless they stand out from the noise.
     """
     moments, good = result.moments, ~result.ip1.mask
     figures: dict[str, float | None] = dict.fromkeys(("speckle", "probe1", "probe2", "probe_angle"))
@@ -48,13 +47,23 @@ def probe_figures(result: Reduction) -> dict[str, float | None]:
     figures["speckle"] = float(np.median(mean("i0")))
     for x in "12":
         figures[f"probe{x}"] = float(np.median(mean(f"s{x}")) / 2)
-    if moments.has_halves:
-        total = [np.sum((mean(f"d{x}d{x}") - mean(f"d{x}") ** 2) / mean(f"s{x}")) for x in "12"]
-        noise = [np.sum(mean(f"v{x}") / 4 / mean(f"s{x}")) for x in "12"]
-        joint = (mean("d1d2") - mean("d1") * mean("d2")) / np.sqrt(mean("s1") * mean("s2"))
-        if all(t > 1.5 * n and t > 0 for t, n in zip(total, noise, strict=True)):
-            correlation = joint.sum() / np.sqrt((total[0] - noise[0]) * (total[1] - noise[1]))
-            figures["probe_angle"] = float(np.degrees(np.arccos(np.clip(correlation, -1, 1))))
+
+    def spread(a: str, b: str) -> Any:
+        return mean(a + b) - mean(a) * mean(b)
+
+    def noise_in(x: str) -> Any:
+        if moments.has_halves:
+            return mean(f"v{x}") / 4
+        # The sum's scatter is noise too; by photons, the probed frames have this share of it.
+        unprobed = np.maximum(mean("i0"), 0)
+        return spread(f"s{x}", f"s{x}") * (1 - 4 * unprobed / (mean(f"s{x}") + 6 * unprobed))
+
+    total = [np.sum(spread(f"d{x}", f"d{x}") / mean(f"s{x}")) for x in "12"]
+    noise = [np.sum(noise_in(x) / mean(f"s{x}")) for x in "12"]
+    joint = np.sum(spread("d1", "d2") / np.sqrt(mean("s1") * mean("s2")))
+    if all(t > 1.5 * n and t > 0 for t, n in zip(total, noise, strict=True)):
+        correlation = joint / np.sqrt((total[0] - noise[0]) * (total[1] - noise[1]))
+        figures["probe_angle"] = float(np.degrees(np.arccos(np.clip(correlation, -1, 1))))
     return figures
 
 

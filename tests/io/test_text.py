@@ -47,6 +47,8 @@ def test_angles_in_fits(tmp_path):
         ("1\n2\noops\n4\n", "line 3"),
         ("1.2.3\n2\n3\n", "line 1"),
         ("1\nnan\n", "angle 2"),
+        ("1\n#N/A\n3\n", "line 2"),
+        ("#DIV/0!\n2\n3\n", "line 1"),
         ("", "no rows"),
     ],
 )

@@ -87,8 +87,10 @@ def test_a_lost_frame_that_no_card_shows_is_mended(tmp_path, night):
 
 
 @pytest.mark.parametrize("theta", [0, 10])
-def test_the_probe_angle_is_measured(theta):
-    result = cdisan_reduce.reduce(scene_frames(160, theta=theta)[0], dark=1000)
+@pytest.mark.parametrize(("step", "sequence"), [(1, None), (2, "0,1+,1-,2+,2-")])
+def test_the_probe_angle_is_measured(theta, step, sequence):
+    frames = scene_frames(160, theta=theta)[0][::step]
+    result = cdisan_reduce.reduce(frames, sequence=sequence, dark=1000)
     assert probe_figures(result)["probe_angle"] == pytest.approx(90 + theta, abs=1)
 
 
