@@ -31,7 +31,8 @@ def run(args: argparse.Namespace) -> None:
     """Remove the surface."""
     import numpy as np
 
-    from ..finishing.bias import region_labels, remove_bias
+    from ..finishing.bias import remove_bias
+    from ..finishing.bias_model import region_labels
     from ..io.output import check_outputs
     from ..io.products import read_array, read_product, write_product
 

@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
         snr = snr_map(
             image,
             fwhm=table.meta["fwhm"],
-            center=table.meta["center"],
+            center=args.center,
             exclude=secure.iterrows("x", "y"),
             weighted=args.weighted,
         )

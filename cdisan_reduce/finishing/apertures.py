@@ -71,12 +71,12 @@ def _rings(
         out[0, index], out[1, index] = flux, own_weight
         dx, dy = xs[index] - center[0], ys[index] - center[1]
         radius = math.hypot(dx, dy)
-        if own_weight == 0 or radius < fwhm or most == 0:
+        if own_weight == 0 or radius < fwhm - 1e-9 or most == 0:
             continue
         owner = owners[int(ys[index] + 0.5), int(xs[index] + 0.5)]
         # Touching apertures run clockwise from the source; a long ring keeps the nearest.
         step = 2 * math.asin(fwhm / 2 / radius)
-        others = int(2 * math.pi / step + 1e-9) - 1
+        others = int(2 * math.pi / step + 1e-6) - 1
         cos, sin = math.cos(step), math.sin(step)
         count, total, mean, squares = 0, 0.0, 0.0, 0.0
         for place in range(others):
@@ -163,7 +163,7 @@ class Apertures:
         overlaps = _overlaps(self.fwhm)
         pad = overlaps.shape[2] // 2
         planes = np.zeros((data.shape[0] + 2 * pad, data.shape[1] + 2 * pad, 3))
-        for index, plane in enumerate((data, 1, self.variance)):
+        for index, plane in enumerate((data, self.good, self.variance)):
             np.copyto(planes[pad:-pad, pad:-pad, index], plane, where=self.good)
         if owners is None:
             owners = np.zeros(data.shape, np.int32)

@@ -11,6 +11,9 @@ from .image import Bools, Floats, Planes, Point, radius_map
 from .noise import local_mean, smooth_variance
 from .resample import turn
 
+LOSS_TO_MENTION = 0.2
+"""The share of pixels lost that earns a warning; a square's corners alone are up to 17%."""
+
 
 def padded_grid(good: Bools, center: Point) -> tuple[tuple[int, int], Point]:
     """Return an odd square, centred on the star, that holds the good pixels at any angle."""

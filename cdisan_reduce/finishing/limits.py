@@ -9,12 +9,12 @@ import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import Table
 from numpy.typing import ArrayLike, NDArray
-from scipy import special
+from scipy import ndimage, special
 
 from ..errors import InputError
 from . import sky
 from .apertures import Apertures, student_threshold
-from .bias import BiasModel, bias_model
+from .bias_model import BiasModel, bias_model
 from .candidates import checked_sigma
 from .image import Floats, Planes, Point, as_ccd, card, locate_star, radius_map, star_center
 from .psf import Psf
@@ -45,17 +45,14 @@ def _rings(search: Search) -> tuple[Floats, list[Floats], list[Floats], list[Flo
     apertures, owners = search.apertures, search.owners()
     fwhm, center = apertures.fwhm, apertures.center
     reach = radius_map(owners.shape, center)[apertures.good].max(initial=0)
-    radii = np.arange(fwhm * (1 + 1e-9), reach, fwhm / 2)
+    radii = fwhm / 2 * np.arange(2, 2 * reach / fwhm)
     turns = np.linspace(0, 2 * np.pi, _MOST_PLACES, endpoint=False)
     pixels = center + radii[:, None, None] * np.c_[np.cos(turns), np.sin(turns)]
     x, y = pixels.reshape(-1, 2).T
     ring = apertures.measure(search.residual, x, y, owners=owners)
-    usable = ring.noise > 0
-    usable[usable] = (
-        np.pad(owners, (0, 1))[(y[usable] + 0.5).astype(int), (x[usable] + 0.5).astype(int)] == 0
-    )
-    shape = pixels.shape[:2]
-    usable, noise, others = (a.reshape(shape) for a in (usable, ring.noise, ring.others))
+    sources = ndimage.map_coordinates(owners, [y, x], order=0, mode="nearest")
+    usable = ((ring.noise > 0) & (sources == 0)).reshape(pixels.shape[:2])
+    noise, others = ring.noise.reshape(usable.shape), ring.others.reshape(usable.shape)
     kept = np.flatnonzero(usable.any(axis=1))
     places, noises, counts = ([a[i][usable[i]] for i in kept] for a in (pixels, noise, others))
     return radii[kept], places, noises, counts
@@ -183,24 +180,20 @@ def contrast_curve(
     best, limit, worst = np.array([np.percentile(each, [10, 50, 90]) for each in limits]).T
     threshold, count, noise = (np.array([*map(np.median, a)]) for a in (needed, others, noises))
 
-    throughput, gain = np.ones((2, len(radii)))
+    throughput, penalty = np.ones((2, len(radii)))
     bias = _recorded_bias(ccd, center, regions, notes)
     if stacker is not None or bias is not None:
         steps = Steps(replace(planes, data=search.residual) if bias else planes, stacker, bias)
-        # Median ADI is not linear, so its planets are injected again at the limit that results.
-        for _ in range(2 if adi else 1):
-            heights = limit / np.maximum(gain, 0.2)
-            throughput, self_noise = measure_throughput(
-                steps, apertures, star.shape, radii, places, heights
-            )
-            gain = np.sqrt(np.maximum(throughput.clip(0) ** 2 - (threshold * self_noise) ** 2, 0))
-    reached = gain > 0
+        throughput, penalty = measure_throughput(
+            steps, apertures, star.shape, radii, places, limit, threshold
+        )
+    reached = np.isfinite(penalty)
     if not reached.all():
         notes.append(
             f"At {np.sum(~reached)} separation(s), up to {radii[~reached].max():.1f} pixels, "
             f"the steps spread so much of a planet over its ring that none reaches {sigma:g} sigma."
         )
-    scale = 1 / (np.where(reached, gain, np.nan) * star.peak)
+    scale = penalty / star.peak
     table = Table()
 
     def add(name: str, values: Any, unit: Any, description: str) -> None:

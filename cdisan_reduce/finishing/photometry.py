@@ -81,9 +81,11 @@ def fit_source(
     start = np.array([1, 0, 0, *_SHAPE])[:count]
     low = np.array([-np.inf, -fwhm / 2, -fwhm / 2, -0.7, -0.5])[:count]
     high = np.array([np.inf, fwhm / 2, fwhm / 2, 0.7, 3])[:count]
-    best = optimize.least_squares(misfit, start, bounds=(low, high), xtol=1e-5, ftol=1e-5)
+    best = optimize.least_squares(
+        misfit, start, bounds=(low, high), xtol=1e-5, ftol=1e-5, max_nfev=25
+    )
     response = np.linalg.pinv(best.jac)[:3, : len(rows)] * np.array([[top], [1], [1]])
-    height, dx, dy = top * best.x[0], *best.x[1:3]
+    height, dx, dy = best.x[:3] * [top, 1, 1]
     pixels = np.array([rows, columns])
     return Source(height, x + dx, y + dy, shape_of(best.x), pixels, response, response @ response.T)
 

@@ -36,6 +36,9 @@ def plot_contrast(curve: Table, *, title: str = "") -> Figure:
         top.plot(x, curve["photon_limit"], "--", color=_PHOTON, label=f"{sigma} photon limit")
     if len(curve):
         top.set_yscale("log")
+        # Rings of a few apertures have limits so high that they would flatten the rest.
+        raw = np.nanmax(np.r_[0, curve["raw_contrast"]]) if "raw_contrast" in curve.colnames else 0
+        top.set_ylim(top=min(top.get_ylim()[1], max(3 * raw, 100 * np.median(curve["contrast"]))))
     unit = curve["contrast"].unit
     top.set_ylabel(f"planet's peak ({unit})" if unit else "contrast")
     top.set_title(title, parse_math=False)

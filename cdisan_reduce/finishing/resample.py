@@ -8,22 +8,22 @@ from numpy.typing import NDArray
 
 from ..jit import compiled
 from .image import Bools, Floats, Planes, Point
+from .psf import airy
 
-_HALF = 6
-_STEPS = 64
-# The autocorrelation length, in pixels, of a PSF whose FWHM is 3 pixels.
-_LENGTH = 1.8
+_HALF = 8
+_STEPS = 512
+_DESIGN_FWHM = 2.8  # the image is taken to be correlated as an Airy pattern of this width
 
 
 @cache
 def _kernels() -> Floats:
-    """Tabulate, for 2 to 12 taps, the weights that best predict a diffraction-limited image."""
+    """Tabulate, for 2 to 16 taps, the weights that best predict a diffraction-limited image."""
     table = np.zeros((_HALF + 1, _STEPS + 1, 2 * _HALF))
     for half in range(1, _HALF + 1):
         taps = np.arange(1 - half, half + 1)
         places = np.r_[taps, np.linspace(0, 1, _STEPS + 1)]
         rows = np.ones((2 * half + 1, len(places)))
-        rows[:-1] = np.exp(-0.5 * ((taps[:, None] - places) / _LENGTH) ** 2)
+        rows[:-1] = airy(taps[:, None] - places, np.zeros(1), _DESIGN_FWHM)
         system = np.c_[rows[:, : 2 * half], np.r_[np.ones(2 * half), 0]]
         table[half, :, : 2 * half] = np.linalg.solve(system, rows[:, 2 * half :])[:-1].T
         table[half, [0, -1], : 2 * half] = taps == np.array([[0], [1]])
@@ -54,10 +54,10 @@ def _bridge(data: Floats, variance: Floats, good: Bools) -> Bools:
 
 
 @compiled
-def _reach(known: Bools) -> NDArray[np.uint8]:
+def _reach(known: Bools) -> NDArray[np.int64]:
     """Return how many taps a side fit on known pixels, for each square between four pixels."""
     ny, nx = known.shape
-    reach = np.zeros((ny + 1, nx + 1), np.uint8)
+    reach = np.zeros((ny + 1, nx + 1), np.int64)
     for y in range(1, ny):
         for x in range(1, nx):
             if known[y - 1, x - 1] and known[y - 1, x] and known[y, x - 1] and known[y, x]:
@@ -110,7 +110,7 @@ def _resample(
             if not good[j, i]:
                 continue
             left, top = math.floor(x), math.floor(y)
-            half = np.int64(reach[top + 1, left + 1])
+            half = reach[top + 1, left + 1]
             if half == 0:
                 total = value = spread = 0.0
                 for j in range(max(top, 0), min(top + 2, ny)):
@@ -143,7 +143,7 @@ def turn(
 ) -> tuple[Planes, NDArray[np.int64]]:
     """Turn an image counter-clockwise about `center`, which lands on `new_center`.
 
-    A pixel of the result is good if the pixel nearest to its origin is. The kernel has twelve
+    A pixel of the result is good if the pixel nearest to its origin is. The kernel has sixteen
     taps a side, and fewer near the mask, so that no masked value is ever read.
 
     Returns

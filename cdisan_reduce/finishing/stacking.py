@@ -14,13 +14,12 @@ from ..errors import InputError
 from ..headers import record_step
 from ..progress import progress
 from . import sky
-from .combine import Combiner, padded_grid
+from .combine import LOSS_TO_MENTION, Combiner, padded_grid
 from .image import Floats, Planes, Point, as_ccd, build, header_of, star_center, variance_of
 
 log = logging.getLogger(__name__)
 
 _BAND_PIXELS = 2**22
-_LOSS_TO_MENTION = 0.25
 
 
 def checked_angles(angles: Any, count: int) -> Floats:
@@ -84,7 +83,7 @@ class Stacker:
             used = np.ones(shape, bool) if cube.mask is None else ~cube.mask.all(axis=0)
             shape, new_center = padded_grid(used, self.center)
         combiner = self.combine(cube.data, shape, new_center)
-        if combiner.share_lost > _LOSS_TO_MENTION:
+        if combiner.share_lost > LOSS_TO_MENTION:
             log.warning(
                 "%.0f%% of the pixels turn out of the frame. Pass --pad to keep them.",
                 100 * combiner.share_lost,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -11,16 +12,16 @@ from .image import Bools, Floats, Point, radius_map
 
 MAX_DEGREE = 12
 _RADIAL_TERMS = (0, 2, 3, 4, 6, 8, 11, 15, 20)
-_MOST_PIXELS = 40_000
+_MOST_PIXELS = 30_000
 _PENALTY = 4.0
 
 
 @dataclass(frozen=True)
 class Surface:
-    """A fit, its variance if the weights were inverse variances, and its description."""
+    """A fit, what works out its variance for inverse-variance weights, and its description."""
 
     values: Floats
-    variance: Floats
+    variance: Callable[[], Floats]
     shape: str
 
 
@@ -30,7 +31,9 @@ def median_surface(data: Floats, weight: Floats) -> Surface:
     order = np.argsort(data[used])
     values, weights = data[used][order], weight[used][order]
     level = np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, values)
-    return Surface(np.full(data.shape, level), np.full(data.shape, np.pi / 2 / weights.sum()), "")
+    return Surface(
+        np.full(data.shape, level), lambda: np.full(data.shape, np.pi / 2 / weights.sum()), ""
+    )
 
 
 def correlation_area(pull: Floats, used: Bools, fwhm: float) -> float:
@@ -75,8 +78,8 @@ class SeriesFitter:
         self._region, self._fwhm = region, fwhm
         y, x = np.nonzero(region)
         radius = radius_map(region.shape, center or (0, 0))[region]
-        self._axes = [_scaled(x.astype(float)), _scaled(y.astype(float))]
-        self._axes.append(_scaled(np.sqrt(radius + fwhm)))
+        self._grid = [_scaled(np.arange(float(side))) for side in region.shape[::-1]]
+        self._axes = [self._grid[0][x], self._grid[1][y], _scaled(np.sqrt(radius + fwhm))]
         most = max(1, len(x) / (2 * fwhm**2))
         self._degrees = [d for d in degrees if _terms(d) <= most or d == degrees[0]]
         rings = 0 if center is None else min(np.ptp(radius) / fwhm + 1, most)
@@ -85,7 +88,7 @@ class SeriesFitter:
         if len(x) > _MOST_PIXELS:
             self._sample = np.sort(np.random.default_rng(0).choice(len(x), _MOST_PIXELS, False))
         self._design = self._basis(self._sample)
-        self.area = 1.0
+        self._area = 1.0
 
     def _basis(self, pixels: np.ndarray | slice) -> Floats:
         """Return one row for each term: the radial ones, then the polynomial's by degree."""
@@ -99,6 +102,24 @@ class SeriesFitter:
     def _columns(self, radial: int, degree: int) -> np.ndarray:
         return np.r_[:radial, self._radial[-1] + np.arange(_terms(degree))]
 
+    def _evaluate(self, coefficients: Floats) -> Floats:
+        radial, degree = self._radial[-1], self._degrees[-1]
+        table = np.zeros((degree + 1, degree + 1))
+        powers = [(i, d - i) for d in range(degree + 1) for i in range(d + 1)]
+        table[*np.transpose(powers)] = coefficients[radial:]
+        x, y = (legendre.legvander(axis, degree) for axis in self._grid)
+        surface = y @ table @ x.T * self._region
+        surface[self._region] += legendre.legval(self._axes[2], np.r_[0, coefficients[:radial]])
+        return surface
+
+    def _variance(self, spread: Floats) -> Floats:
+        parts = (slice(n, n + _MOST_PIXELS) for n in range(0, len(self._axes[0]), _MOST_PIXELS))
+        variance = np.zeros(self._region.shape)
+        variance[self._region] = np.concatenate(
+            [np.sum((spread @ self._basis(part)) ** 2, axis=0) for part in parts]
+        )
+        return variance
+
     def __call__(self, data: Floats, weight: Floats) -> Surface:
         """Fit `data`; pixels of zero weight are left out."""
         root = np.sqrt(weight[self._region][self._sample])
@@ -107,9 +128,10 @@ class SeriesFitter:
         design = self._design * root
         gram, moments = design @ design.T, design @ values
         gram[np.diag_indices_from(gram)] += 1e-12 * gram.diagonal().max() or 1.0
-        samples = max(np.count_nonzero(root) / self.area, 2)
+        samples = max(np.count_nonzero(root) / self._area, 2)
         total = values @ values or 1.0
-        scores, factors = {}, {}
+        scores: dict[tuple[int, int], float] = {}
+        factors = {}
         for radial in self._radial:
             columns = self._columns(radial, self._degrees[-1])
             lower = linalg.cholesky(gram[np.ix_(columns, columns)], lower=True)
@@ -132,18 +154,11 @@ class SeriesFitter:
             if model == best:
                 spread = np.zeros((len(columns), len(gram)))
                 spread[:, columns] = whitening
-        fitted, variance = np.empty((2, len(self._axes[0])))
-        for first in range(0, len(fitted), _MOST_PIXELS):
-            part = slice(first, first + _MOST_PIXELS)
-            basis = self._design if len(fitted) == len(self._sample) else self._basis(part)
-            fitted[part] = level + coefficients @ basis / sum(odds.values())
-            variance[part] = np.sum((spread @ basis) ** 2, axis=0)
+        surface = self._evaluate(coefficients / sum(odds.values())) + level * self._region
+        self._area = correlation_area((data - surface) * np.sqrt(weight), weight > 0, self._fwhm)
         radial, degree = best
-        planes = np.zeros((2, *data.shape))
-        planes[:, self._region] = fitted, variance
-        self.area = correlation_area((data - planes[0]) * np.sqrt(weight), weight > 0, self._fwhm)
         shape = f"degree {degree}" + (f", {radial} radial terms" if radial else "")
-        return Surface(planes[0], planes[1], shape)
+        return Surface(surface, partial(self._variance, spread), shape)
 
 
 def _terms(degree: int) -> int:
@@ -190,7 +205,7 @@ def mesh_fitter(
         variance = ndimage.uniform_filter((1 / np.where(full, total, np.inf))[boxes], box)
         return Surface(
             base.values + gain * mesh,
-            base.variance + gain**2 * np.maximum(variance, 0),
+            lambda: base.variance() + gain**2 * np.maximum(variance, 0),
             f"{base.shape}, boxes of {box} pixels",
         )
 

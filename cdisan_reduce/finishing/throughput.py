@@ -1,12 +1,12 @@
 """What is left of a planet after the finishing steps, measured by injection."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .apertures import Apertures
-from .bias import BiasModel
+from .bias_model import BiasModel
 from .image import Floats, Planes
 from .planets import before_turning
 from .psf import Psf
@@ -15,6 +15,9 @@ from .stacking import Stacker
 _AZIMUTHS = 3
 _MOST_RADII = 16
 _APART = 2.9
+_MOST_TRIES = 4
+_TOLERANCE = 0.05
+_HOPELESS = 0.15
 
 
 def draw(shape: tuple[int, ...], psf: Psf, pixels: Floats, heights: Floats) -> Floats:
@@ -46,57 +49,75 @@ class Steps:
             data = stacker.combine(cube, stacker.cube.shape[1:], stacker.center).result()[0]
         data = np.where(self.planes.good, data, 0)
         if self.bias is not None:
-            data -= self.bias.fit(replace(self.planes, data=data))[0]
+            data -= self.bias.surface(replace(self.planes, data=data))
         return data
 
 
+def _runs(indices: Iterable[int], radii: Floats, heights: Floats) -> list[list[int]]:
+    """Group rings, with `radii` in FWHM, whose planets do not reach each other with their wings."""
+
+    def apart(one: int, other: int) -> bool:
+        contrast = max(heights[one] / heights[other], heights[other] / heights[one])
+        return radii[one] - radii[other] >= _APART * max(1, np.cbrt(contrast / 5))
+
+    runs: list[list[int]] = []
+    for index in indices:
+        if free := [run for run in runs if all(apart(index, other) for other in run)]:
+            free[0].append(index)
+        else:
+            runs.append([index])
+    return runs
+
+
 def measure_throughput(
-    steps: Callable[[Psf, Floats, Floats], Floats],
+    steps: Steps,
     apertures: Apertures,
     psf: Psf,
     radii: Floats,
     places: list[Floats],
-    heights: Floats,
+    limits: Floats,
+    thresholds: Floats,
 ) -> tuple[Floats, Floats]:
-    """Inject planets of `heights` at some of the `places` on each of the `radii`.
+    """Inject planets at some of the `places` on the `radii`, until they reach the `thresholds`.
 
-    Planets that share a run are several FWHM apart in separation, so that no ring holds two.
+    A step can cost a planet flux, and can spread its light over its own ring, where that counts
+    as noise. Medians make both depend on its brightness, hence the search.
 
     Returns
     -------
     throughput : ndarray
         The share of a planet's flux that still stands above its ring.
-    self_noise : ndarray
-        The scatter that the steps spread from the planet onto its ring, in the same unit.
+    penalty : ndarray
+        The factor by which the steps raise the `limits`. NaN where no planet reaches them.
     """
-    fwhm, shape = apertures.fwhm, apertures.good.shape
-    every_fwhm = np.arange(0, len(radii), 2)
-    chosen = every_fwhm[
-        np.unique(np.geomspace(1, len(every_fwhm), _MOST_RADII).round()).astype(int) - 1
-    ]
-    runs: list[list[int]] = []
-    for index in chosen:
-        run = next((r for r in runs if radii[index] - radii[r[-1]] >= _APART * fwhm), None)
-        runs.append([index]) if run is None else run.append(index)
     before = steps(psf, np.empty((0, 2)), np.empty(0))
-    signal, noise = np.full((2, _AZIMUTHS, len(radii)), np.nan)
-    for run in runs:
-        for azimuth in range(_AZIMUTHS):
-            shares = (azimuth + np.arange(len(run)) % _AZIMUTHS + 0.5) / _AZIMUTHS % 1
-            pixels = np.array(
-                [
-                    places[i][int(share * len(places[i]))]
-                    for i, share in zip(run, shares, strict=True)
-                ]
-            )
-            planets = draw(shape, psf, pixels, heights[run])
-            change = steps(psf, pixels, heights[run]) - before - planets
-            flux = apertures.measure(planets, *pixels.T, rings=False).flux
-            ring = apertures.measure(change, *pixels.T)
-            signal[azimuth, run] = 1 + (ring.flux - ring.mean) / flux
-            noise[azimuth, run] = ring.noise / flux
-    throughput, self_noise = (
-        np.interp(radii, radii[chosen], np.median(values[:, chosen], axis=0))
-        for values in (signal, noise)
+
+    def respond(run: list[int], azimuth: int) -> tuple[Floats, Floats]:
+        shares = (azimuth + np.array(run) // 2 + 0.5) / _AZIMUTHS % 1
+        pairs = zip(run, shares, strict=True)
+        pixels = np.array([places[i][int(share * len(places[i]))] for i, share in pairs])
+        heights = (limits * penalty)[run]
+        planets = draw(before.shape, psf, pixels, heights)
+        flux = apertures.measure(planets, *pixels.T, rings=False).flux
+        ring = apertures.measure(steps(psf, pixels, heights) - before - planets, *pixels.T)
+        return 1 + (ring.flux - ring.mean) / flux, ring.noise / flux
+
+    every_fwhm = np.arange(0, len(radii), 2)
+    thinned = np.unique(np.geomspace(1, len(every_fwhm), _MOST_RADII).round()).astype(int) - 1
+    chosen = pending = every_fwhm[thinned]
+    throughput, penalty, reached = np.ones((3, len(radii)))
+    for _ in range(_MOST_TRIES):
+        for run in _runs(pending, radii / apertures.fwhm, limits * penalty):
+            kept, spread = np.median([respond(run, turn) for turn in range(_AZIMUTHS)], axis=0)
+            throughput[run] = kept
+            # The S/N over its threshold.
+            reached[run] = kept / np.hypot(1 / penalty[run], thresholds[run] * spread)
+        penalty[pending] /= np.clip(reached[pending], 0.4, 2) ** 1.5
+        close = np.abs(reached[pending] - 1) < _TOLERANCE
+        penalty[pending[close]] *= np.sqrt(reached[pending[close]])
+        pending = pending[~close & (reached[pending] > _HOPELESS)]
+    penalty[reached < 1 - 2 * _TOLERANCE] = np.nan
+    throughput, penalty = (
+        np.interp(radii, radii[chosen], v[chosen]) for v in (throughput, penalty)
     )
-    return throughput, self_noise
+    return throughput, penalty

@@ -58,7 +58,8 @@ def find_field(job: Job) -> Field:
     wcs, shape = header_wcs(header), job.setup.shape
     star = None if psf is None else measured_psf(psf)
     known = "STARX" in header or sky.on_sky(wcs)
-    if not known and star is not None and star.center is not None and np.shape(psf) == shape:
+    whole_frame = psf is not None and psf.shape == shape
+    if not known and star is not None and star.center is not None and whole_frame:
         center = star.center
         log.info("The star is taken to be at %.2f,%.2f, as measured on the PSF.", *center)
         wcs = celestial_wcs(

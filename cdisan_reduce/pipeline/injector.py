@@ -244,6 +244,6 @@ def with_planets(job: Job, rotating: bool) -> InjectingJob:
     injector.record(header)
     levels = filter(None, (job.setup.saturation, saturation_level(job.recording)))
     setup = replace(job.setup, header=header, saturation=min(levels, default=None))
-    own = {item.name: getattr(job, item.name) for item in fields(Job)} | {"setup": setup}
+    own = {item.name: getattr(job, item.name) for item in fields(Job)}
     turns = None if turning is None else (turning.numbers, turning.of_set)
-    return InjectingJob(**own, injector=injector, turns=turns)
+    return replace(InjectingJob(**own, injector=injector, turns=turns), setup=setup)

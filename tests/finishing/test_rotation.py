@@ -43,8 +43,8 @@ def turning():
 
 
 def test_angles_from_the_frames_table(turning, tmp_path):
-    result = reduce(with_table(tmp_path, turning, wrapped(ANGLES)), derotate=True, threads=1)
-    for image in (result.ip1, result.ip2, result.best):
+    result = reduce(with_table(tmp_path, turning, wrapped(ANGLES)), derotate=True, **QUICK)
+    for image in (result.ip1, result.ip2):
         assert_planet(image)
         assert (image.meta["DEROTATE"], image.meta["NSETS"]) == (True, SETS)
     assert "not derotated" in merge(result.moments).notes[0]
@@ -150,7 +150,8 @@ def test_a_bright_moving_planet_does_not_pass_for_noise(tmp_path):
     images = []
     for contrast in (0, 1e-3):
         data = frames(SETS, angles=ANGLES, contrast=contrast, seed=2)
-        images.append(reduce(with_table(tmp_path, data, ANGLES), derotate=True, **QUICK).ip2)
+        images.append(reduce(with_table(tmp_path, data, ANGLES), derotate=True, threads=1).best)
+    assert images[1].meta["CDISPROD"] == "ip_corrected"
     (row,) = detect(images[1], fwhm=3)
     assert row["contrast"] == pytest.approx(1e-3, rel=0.01)
     assert row["contrast"] / row["contrast_err"] > 100
