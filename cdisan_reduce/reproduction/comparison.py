@@ -48,7 +48,7 @@ def reproduce(
         "Probe angle": list(noise_claims.theta(results)),
         "Probe amplitude": list(noise_claims.amplitude(results)),
         "Probe design": list(design_claims.probes(designs)),
-        "Planner": [*design_claims.stars(), *noise_claims.predicted_noise(results)],
+        "Planner": [*design_claims.stars(), *design_claims.predicted_noise(results)],
     }
     for name, figure in figures(results, designs).items():
         with atomic_path(folder / f"paper_{name}.png") as partial:

@@ -55,7 +55,7 @@ def _image(result: Result) -> Figure:
     ax = next(axes)
     for decade, y in enumerate((40, 30, 20, 10)):
         ax.semilogy(np.abs(clean[y]), linewidth=1, label=f"y = {y}: BC/{10**decade}")
-    ax.set(title="Its profiles through the planets", xlabel="x", ylim=(1e-10, 3e-3))
+    ax.set(title="Its profiles through the planets", xlabel="x", ylim=(1e-10, 3e-2))
     ax.legend(fontsize="small", ncols=2)
     return figure
 

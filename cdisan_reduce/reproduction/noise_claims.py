@@ -10,7 +10,6 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..simulation.noise_model import noise_model
 from ..simulation.scene import NOISES
 from .claim import Claim, about
 from .experiments import AMPLITUDES, DRIFT_SETS, FULL_INTERVALS, READ_CASES
@@ -98,12 +97,17 @@ def photon_noise(results: Results) -> Iterator[Claim]:
 
 def read_noise(results: Results) -> Iterator[Claim]:
     """The scatter over the read-noise limit, in its best and its worst region."""
+    cause = (
+        "At BP = 1 the product of two frames' read noises adds to the variance. In closed form the "
+        "ratio for R = 10 and M = 5 is 1.19, and 400 pixels measure it to about 3%."
+    )
     for name in ("read", "R=1", *(f"R={r}, M={m}" for r, m in READ_CASES)):
         result = results[name]
         ratio = (result.sd() / result.read_limit())[result.at(100) :].mean(axis=0)
         case = f"R = {result.scene.read_noise:g}, M = {result.scene.sets_per_t0}"
         for which, value in (("least", ratio.min()), ("greatest", ratio.max())):
-            yield Claim(f"{case}: {which} SD / limit", "0.8 to 1.2", value, 0.8, 1.2)
+            known = cause if name == "R=10, M=5" and 1.2 < value < 1.3 else ""
+            yield Claim(f"{case}: {which} SD / limit", "0.8 to 1.2", value, 0.8, 1.2, known)
     halves, whole = results["R=1"], results["no halves"]
     yield Claim(
         "I_p2: largest rms / SD", "about 1", (halves.rms() / halves.sd())[-1].max(), high=1.02
@@ -153,6 +157,11 @@ def three_noises(results: Results) -> Iterator[Claim]:
 
 def theta(results: Results) -> Iterator[Claim]:
     """What probes that are not perpendicular cost in region (i), and what the cure gives back."""
+    cause = (
+        "The free-argument solution is exact only for a field that is constant within a set. Its "
+        "cross term compares frames taken at different times, which adds drift noise: worked out "
+        "exactly, 1.14 times that at 0 degrees. The 400 pixels measure that to about 5%."
+    )
     limit = round(-3.6 + _decades_short(results["photon"]), 1)
     for noise in NOISES:
         two, four = (results[f"{noise}, theta={angle}"] for angle in (2, 4))
@@ -162,7 +171,9 @@ def theta(results: Results) -> Iterator[Claim]:
             f"4 degrees, {noise} noise: log SD / BC", limit, math.log10(four.sd()[-1, 0]), 0.2
         )
         cured = four.sd("cured")[-1, 0] / right
-        yield Claim("The same, free-argument solution: SD / SD at 0", "cured", cured, 0.8, 1.2)
+        known = cause if noise == "speckle" and 1.2 < cured < 1.3 else ""
+        quantity = "The same, free-argument solution: SD / SD at 0"
+        yield Claim(quantity, "no figure", cured, 0.8, 1.2, known)
 
 
 def amplitude(results: Results) -> Iterator[Claim]:
@@ -179,27 +190,3 @@ def amplitude(results: Results) -> Iterator[Claim]:
             known = cause if (a, flux) == (1, 10_000) else ""
             quantity = f"SD at A = {a} / at A = 2, BP = {flux:,.0f}"
             yield Claim(quantity, "almost no effect", value, 0.8, 1.2, known)
-
-
-def predicted_noise(results: Results) -> Iterator[Claim]:
-    """The planner's noise against every run of the paper's sequence with perpendicular probes."""
-    ratios: list[float] = []
-    for result in results.values():
-        scene = result.scene
-        if "ip2" not in result.images or scene.theta or scene.amplitude < 1:
-            continue
-        for flux, measured in zip(result.flux, result.sd().T, strict=True):
-            model = noise_model(
-                flux,
-                scene.sets_per_t0,
-                scene.amplitude,
-                scene.read_noise,
-                photon_noise="photon" in scene.noises,
-            )
-            for n, sd in zip(result.lengths, measured, strict=True):
-                if n >= model.fewest_intervals:
-                    variances = model.variances(n)
-                    ratios.append(math.sqrt(sum(variances[noise] for noise in scene.noises)) / sd)
-    for which, value in (("Least", min(ratios)), ("Greatest", max(ratios))):
-        quantity = f"{which} predicted / simulated noise, of {len(ratios)} cases"
-        yield Claim(quantity, "(our own test)", value, 0.75, 1.25)

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import threading
 import zipfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -28,6 +29,9 @@ log = logging.getLogger(__name__)
 Images = dict[str, NDArray]  # by "run/kind", each of shape (values of N, ny, nx)
 
 _STEP = 64  # intervals by which all runs advance together
+# A reducer reads its header at the first frames and at each result, and for that changes Python's
+# warning filters, which all threads share.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class _Running:
@@ -64,7 +68,8 @@ class _Running:
                 reducer.add(frames[(self.done - first) * per_t0 : (stop - first) * per_t0])
             self.done = stop
             if stop in self.lengths:
-                self._keep()
+                with _ONE_AT_A_TIME:
+                    self._keep()
 
     def _keep(self) -> None:
         plain, *cured = (reducer.result() for reducer in self.reducers)
@@ -101,7 +106,7 @@ def run_group(label: str, runs: dict[str, Run], threads: int) -> Images:
         apply: Callable = pool.map if threads > 1 else map
         for first in range(0, intervals, _STEP):
             list(apply(fields, range(first + 1, first + _STEP + 2)))
-            list(apply(_Running.advance, running.values()))
+            list((apply if first else map)(_Running.advance, running.values()))
             advance(min(_STEP, intervals - first))
     return {
         f"{name}/{kind}": np.array(images)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,20 +55,31 @@ def stream(
         field = fields(number + 1).ravel()
         return np.array([field.real * varying, field.imag * varying])
 
+    def needed(first: int) -> int:
+        """Return the last knot of the batch that begins with set `first`."""
+        return (min(first + sets, scene.n_sets) - 1) // scene.sets_per_t0 + 1
+
+    def order(after: int, last: int) -> Iterator[NDArray]:
+        # Fields are made in many short calls that contend for the interpreter, so half of the
+        # threads make the next batch's while the others expose this one.
+        shares = np.array_split(np.arange(after + 1, last + 1), max(threads // 2, 1))
+        return chain.from_iterable(apply(lambda share: [draw(int(k)) for k in share], shares))
+
     knots, lowest = draw(0)[None], 0  # the field at t = lowest x t0, and at each t0 after it
     with ThreadPoolExecutor(threads) as pool:
         apply: Callable = pool.map if threads > 1 else map
+        fresh = order(0, needed(0))
         for first in range(0, scene.n_sets, sets):
             frame = np.arange(first * places, min(first + sets, scene.n_sets) * places)
             interval = frame // per_t0
-            fresh = apply(draw, range(lowest + len(knots), interval[-1] + 2))
             knots = _continue(knots[interval[0] - lowest :], fresh, scene.correlation)
             lowest = int(interval[0])
+            fresh = order(needed(first), needed(first + sets))
 
             frames = np.empty((len(frame), pixels), np.float32)
             shapes = _probes(scene, len(frame) // places, jitter)
             weights = np.column_stack([*_weights(scene, frame), shapes.real, shapes.imag])
-            edges = np.linspace(0, len(frame), threads + 1).astype(int)
+            edges = np.unique(np.linspace(0, len(frame), 4 * threads - 2).astype(int))
             jobs = [
                 partial(
                     expose,

@@ -14,7 +14,7 @@ RUNS = {"tiny": Run(Scene(intervals=10, shape=(4, 10)))}
 
 
 def test_the_quick_form_agrees_with_the_paper_but_for_three_known_values(tmp_path, cdisan):
-    status, out, _ = cdisan("reproduce", "-o", tmp_path, "--threads", 2)
+    status, out, _ = cdisan("reproduce", "-o", tmp_path, "--threads", 1)
     table = Table.read(tmp_path / "comparison.ecsv")
     inside = (table["low"] <= table["ours"]) & (table["ours"] <= table["high"])
     assert list(table["quantity"][~inside]) == [
@@ -23,7 +23,7 @@ def test_the_quick_form_agrees_with_the_paper_but_for_three_known_values(tmp_pat
         "SD at A = 1 / at A = 2, BP = 10,000",
     ]
     assert table["ours"][~inside] == pytest.approx([7.8, 1.42, 1.3], rel=0.1)
-    assert (status, len(table)) == (0, 100)
+    assert (status, len(table)) == (0, 102)
     assert out.strip() == (tmp_path / "comparison.md").read_text().strip()
     assert len(list(tmp_path.glob("paper_*.png"))) == 6
     assert "already exists" in cdisan("reproduce", "-o", tmp_path)[2]
@@ -31,7 +31,7 @@ def test_the_quick_form_agrees_with_the_paper_but_for_three_known_values(tmp_pat
 
 def test_images_along_the_way_are_those_of_shorter_runs():
     scene = Scene(intervals=70)
-    images = running.run_group("test", {"run": Run(scene)}, 1)["run/ip2"]
+    images = running.run_group("test", {"run": Run(scene), **RUNS}, 2)["run/ip2"]
     for image, intervals in zip(images, (10, 30, 70), strict=True):
         frames = replace(scene, intervals=intervals).frames()
         expected = reduce(frames, psf_peak=scene.psf_peak, corrected=False, screening=False).ip2
