@@ -108,6 +108,6 @@ def run(args: argparse.Namespace) -> None:
     scene = simulation.Scene(**parameters)
     options.setdefault("threads", min(os.cpu_count() or 1, 8))
     paths = simulation.simulate(scene, args.output, overwrite=args.overwrite, **options)
-    log.info("Wrote %d simulated frames in %d files, and the truth.", scene.n_frames, len(paths))
+    log.info("Wrote %d simulated frames in %d file(s), and the truth.", scene.n_frames, len(paths))
     sequence = f" --sequence {','.join(scene.sequence)}" if args.layout == "untagged" else ""
     log.info("Next: cdisan reduce %s%s -o reduced", folder, sequence)

@@ -11,7 +11,7 @@ from ..simulation.checks import count
 from . import design_claims, noise_claims
 from .claim import Claim
 from .experiments import FULL_INTERVALS, QUICK_INTERVALS, experiments
-from .figures import figures
+from .figures import FIGURE_NAMES, figures
 from .results import Result
 from .running import kept_or_run
 
@@ -27,7 +27,8 @@ def reproduce(
     """
     folder, threads = Path(output), count("the number of threads", threads, at_most=1024)
     tables = [folder / "comparison.ecsv", folder / "comparison.md"]
-    check_outputs(tables, overwrite=overwrite)
+    pictures = [folder / f"paper_{name}.png" for name in FIGURE_NAMES]
+    check_outputs([*tables, *pictures], overwrite=overwrite)
     intervals = FULL_INTERVALS if full else QUICK_INTERVALS
 
     results = {}
@@ -50,8 +51,8 @@ def reproduce(
         "Probe design": list(design_claims.probes(designs)),
         "Planner": [*design_claims.stars(), *design_claims.predicted_noise(results)],
     }
-    for name, figure in figures(results, designs).items():
-        with atomic_path(folder / f"paper_{name}.png") as partial:
+    for path, figure in zip(pictures, figures(results, designs), strict=True):
+        with atomic_path(path) as partial:
             figure.savefig(partial)
     write_text(tables[1], markdown(comparison))
     write_table(_table(comparison, intervals), tables[0], overwrite=overwrite)

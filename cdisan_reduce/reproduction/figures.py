@@ -16,19 +16,20 @@ from .experiments import AMPLITUDES, DRIFT_SETS, THETAS
 from .noise_claims import Results
 from .results import Result
 
+FIGURE_NAMES = ("image", "noises", "columns", "theta", "amplitude", "probes")
 _COLOURS = {"speckle": "tab:red", "photon": "k", "read": "tab:blue"}
 
 
-def figures(results: Results, designs: list[ProbeDesign]) -> dict[str, Figure]:
-    """Return the figures by name."""
-    return {
-        "image": _image(results["image"]),
-        "noises": _noises(results),
-        "columns": _by_length(results),
-        "theta": _theta(results),
-        "amplitude": _amplitude(results),
-        "probes": _probes(designs),
-    }
+def figures(results: Results, designs: list[ProbeDesign]) -> list[Figure]:
+    """Return the figures, in the order of `FIGURE_NAMES`."""
+    return [
+        _image(results["image"]),
+        _noises(results),
+        _by_length(results),
+        _theta(results),
+        _amplitude(results),
+        _probes(designs),
+    ]
 
 
 def _canvas(rows: int, columns: int, width: float, height: float) -> tuple[Figure, Iterator[Axes]]:
