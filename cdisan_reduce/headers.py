@@ -1,13 +1,14 @@
 """Writing text and processing history into FITS headers."""
 
+import math
 import os
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import Any
+
+from astropy.io import fits
 
 from ._version import __version__
-
-if TYPE_CHECKING:
-    from astropy.io import fits
 
 _HISTORY_WIDTH = 72
 
@@ -20,6 +21,19 @@ def header_text(text: object) -> str:
     )
 
 
+def as_header(meta: Mapping[str, Any]) -> fits.Header:
+    """Return an image's metadata as a FITS header; one that is already a header is not copied."""
+    if isinstance(meta, fits.Header):
+        return meta
+    header = fits.Header()
+    for key, item in meta.items():
+        name = header_text(key).replace("=", "_")[:40]
+        plain = isinstance(item, int | float) and math.isfinite(item)
+        standard = len(name) <= 8 and name.replace("-", "").replace("_", "").isalnum()
+        header[name if standard else f"HIERARCH {name}"] = item if plain else header_text(item)
+    return header
+
+
 def _describe(value: object) -> str:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
@@ -30,7 +44,7 @@ def _describe(value: object) -> str:
     return str(value)
 
 
-def record_step(header: "fits.Header", step: str, **options: object) -> None:
+def record_step(header: fits.Header, step: str, **options: object) -> None:
     """Add ``HISTORY`` cards that say what was done, with which options and version.
 
     Parameters

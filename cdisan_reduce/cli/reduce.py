@@ -60,13 +60,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Reduce the recording."""
     from ..pipeline.config import load_config
-    from ..pipeline.reduce import reduce
 
     flags = {name: value for name, value in vars(args).items() if name not in _NOT_OPTIONS}
     config = load_config(args.config).override(**flags)
     config.check_saving(args.output, overwrite=args.overwrite)
     picture = Path(args.output) / _PICTURE
     check_outputs([picture] * args.picture, overwrite=args.overwrite)
+    if config["workers"] > 1 and config["scheduler"] is None:
+        from ..pipeline.parallel import warm_up
+
+        warm_up()
+    from ..pipeline.reduce import reduce
+
     result = reduce(
         args.inputs,
         output=args.output,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .. import dq
 from ..errors import InputError
-from ..headers import header_text
+from ..headers import as_header
 
 log = logging.getLogger(__name__)
 
@@ -77,15 +77,7 @@ class Planes:
 
 def header_of(ccd: CCDData) -> fits.Header:
     """Return a copy of an image's metadata as a FITS header."""
-    if isinstance(ccd.meta, fits.Header):
-        return ccd.meta.copy()
-    header = fits.Header()
-    for key, item in ccd.meta.items():
-        name = header_text(key).replace("=", "_")[:40]
-        plain = isinstance(item, int | float) and np.isfinite(item)
-        standard = len(name) <= 8 and name.replace("-", "").replace("_", "").isalnum()
-        header[name if standard else f"HIERARCH {name}"] = item if plain else header_text(item)
-    return header
+    return as_header(ccd.meta).copy()
 
 
 def card(ccd: CCDData, name: str) -> float | None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .. import dq
 from .._version import __version__
 from ..errors import InputError
-from ..headers import header_text
+from ..headers import as_header
 from .cards import data_unit, value
 from .fitsfiles import FORMAT_VERSION, is_image, merged_header, open_fits
 from .metadata import valid_header
@@ -36,18 +36,6 @@ def _unit_card(unit: u.UnitBase) -> tuple[str, str]:
     return unit.to_string(), "unit of the pixel values"
 
 
-def _as_header(meta: Mapping[str, Any]) -> fits.Header:
-    if isinstance(meta, fits.Header):
-        return meta
-    header = fits.Header()
-    for key, item in meta.items():
-        name = header_text(key).replace("=", "_")[:40]
-        plain = isinstance(item, int | float) and np.isfinite(item)
-        standard = len(name) <= 8 and name.replace("-", "").replace("_", "").isalnum()
-        header[name if standard else f"HIERARCH {name}"] = item if plain else header_text(item)
-    return header
-
-
 def product_hdus(ccd: CCDData, extensions: Mapping[str, Any] | None = None) -> fits.HDUList:
     """Lay out a product: the image, ``UNCERT``, ``MASK``, ``DQ``, then further extensions.
 
@@ -64,7 +52,7 @@ def product_hdus(ccd: CCDData, extensions: Mapping[str, Any] | None = None) -> f
     """
     world = fits.Header() if ccd.wcs is None else wcs_cards(ccd.wcs)
     primary = fits.PrimaryHDU(ccd.data)
-    header, meta = primary.header, valid_header(_as_header(ccd.meta))
+    header, meta = primary.header, valid_header(as_header(ccd.meta))
     header["BUNIT"] = _unit_card(ccd.unit)
     header["CDISPROD"] = (meta.pop("CDISPROD", "image"), "kind of cdisan_reduce product")
     header["CDISFMT"] = (FORMAT_VERSION, "format version of this file")

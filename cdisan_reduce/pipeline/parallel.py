@@ -9,10 +9,12 @@ import multiprocessing
 import multiprocessing.connection
 import os
 import signal
+import sys
 import threading
 from bisect import bisect_left
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice, pairwise
 from pathlib import Path
@@ -20,8 +22,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ..errors import InputError
 from ..progress import progress
-from ..reduction.blocks import block_length
-from ..reduction.threads import available_cores
 
 if TYPE_CHECKING:
     from ..reduction.moments import Moments
@@ -33,6 +33,8 @@ _LARGEST_PART = 2**30
 _PARTS_PER_WORKER = 4
 _CHEAP_TO_UNPACK = 2**24  # bytes
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_POSIX = os.name == "posix"
+_START_METHOD = "forkserver" if sys.platform == "linux" else "spawn"
 _CONNECT_SECONDS = 20
 
 
@@ -49,19 +51,43 @@ def _follow_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _spawn(count: int) -> ProcessPoolExecutor:
-    # Not forked: a child would inherit the kernel's threads and the night's lock.
-    context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(count, context, initializer=_follow_parent)
-    # NumPy reads these as it loads, and would otherwise start a thread a core in every worker.
+@contextmanager
+def _starting() -> Iterator[None]:
+    """Start processes in which NumPy takes one thread, and not one for each core."""
     unset = [name for name in _THREAD_LIMITS if name not in os.environ]
     os.environ.update(dict.fromkeys(unset, "1"))
+    # They also inherit a blocked Ctrl-C, which would otherwise print a traceback while they load.
+    held = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT]) if _POSIX else set()
     try:
-        for _ in range(count):
-            pool.submit(int)
+        yield
     finally:
+        if _POSIX:
+            signal.pthread_sigmask(signal.SIG_SETMASK, held)
         for name in unset:
             del os.environ[name]
+
+
+def warm_up() -> None:
+    """On Linux, start the process from which workers are forked, so that it loads meanwhile.
+
+    They are never forked from this one: they would inherit its threads and a night's lock.
+    """
+    if _START_METHOD == "forkserver":
+        from multiprocessing import forkserver, resource_tracker
+
+        resource_tracker.ensure_running()  # First, because it unblocks Ctrl-C.
+        forkserver.set_forkserver_preload([f"{__package__}.job"])
+        with _starting():
+            forkserver.ensure_running()
+
+
+def _spawn(count: int) -> ProcessPoolExecutor:
+    warm_up()
+    context = multiprocessing.get_context(_START_METHOD)
+    pool = ProcessPoolExecutor(count, context, initializer=_follow_parent)
+    with _starting():
+        for _ in range(count):
+            pool.submit(int)
     return pool
 
 
@@ -126,6 +152,8 @@ class Workers:
             yield from (job.accumulate(first, stop) for first, stop in ranges)
             return
         if not job.options.threads:
+            from ..reduction.threads import available_cores
+
             threads = 1 if self.scheduler else max(1, available_cores() // self.count)
             job = replace(job, options=replace(job.options, threads=threads))
         yield from self._map(_accumulate, ((job.part(*each), *each) for each in ranges))
@@ -195,6 +223,8 @@ def cheap_cut(job: "Job", number: int) -> int:
 
     A gzip file is always unpacked from its top, so the cut moves to just after the next begins.
     """
+    from ..reduction.blocks import block_length
+
     recording = job.recording
     image = recording.cubes[0].image
     if not image.gzipped or number >= recording.span:
