@@ -2,6 +2,7 @@
 
 import logging
 import os
+import textwrap
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -170,7 +171,8 @@ def _product(moments: Moments, kind: str, estimate: Estimate, notes: list[str]) 
     for name, card in estimate.cards.items():
         ccd.meta[name] = card
     for note in (*notes, *estimate.notes):
-        ccd.meta.add_comment(header_text(note))
+        for line in textwrap.wrap(header_text(note), 72):
+            ccd.meta.add_comment(line)
     return ccd
 
 
