@@ -51,7 +51,7 @@ class Derotator:
         self._added = self._stretches = 0
         self._total: Moments | None = None
         self._stretch: Moments | None = None
-        self._votes = np.zeros(job.setup.shape)
+        self._votes = {name: np.zeros(job.setup.shape) for name in IMAGES}
         self._whole: Reduction | None = None
 
     def __enter__(self) -> Self:
@@ -83,7 +83,8 @@ class Derotator:
         self._stretches += 1
         solved = self._job.finish(stretch, quiet=True)
         images = {name: ccd for name in IMAGES if (ccd := getattr(solved, name)) is not None}
-        self._votes += np.where(solved.best.mask, -1, 1) * stretch.n_sets
+        for name, ccd in images.items():
+            self._votes[name] += np.where(ccd.mask, -1, 1) * stretch.n_sets
         with np.errstate(all="ignore"):
             slopes = {
                 name: equation(stretch, name != "ip1" and stretch.has_halves)[1] for name in images
@@ -113,7 +114,7 @@ class Derotator:
 
     def _mask(self, ccd: CCDData) -> NDArray[np.bool_]:
         """Rule out, in every block, what the whole recording or most of its stretches do."""
-        return ccd.mask | (self._votes < 0)
+        return ccd.mask | (self._votes[ccd.meta["CDISPROD"]] < 0)
 
     def _blocks(self, name: str) -> Iterator[Block]:
         ccd = getattr(self._unrotated(), name)
@@ -128,7 +129,7 @@ class Derotator:
         center = plan.field.center
         shape, new_center = ccd.shape, center
         if options.pad:
-            shape, new_center = padded_grid(~self._mask(self._unrotated().best), center)
+            shape, new_center = padded_grid(~self._mask(self._unrotated().ip1), center)
         combiner = Combiner(center, shape, new_center)
         for block in self._blocks(name):
             combiner.add(*block)

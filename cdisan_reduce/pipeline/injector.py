@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -225,16 +225,9 @@ class InjectingJob(Job):
         own = SetBatch.from_frames(sets.reshape(-1, *batch.shape), batch.cycle)
         return replace(own, number=batch.number, timed=batch.timed)
 
-    def accumulate(
-        self,
-        first: int = 0,
-        stop: int | None = None,
-        *,
-        transform: Callable[[SetBatch], SetBatch] | None = None,
-        advance: Callable[[float], None] | None = None,
-    ) -> Moments:
+    def accumulate(self, first: int = 0, stop: int | None = None, **options: Any) -> Moments:
         """Sum sets as `Job.accumulate` does, with the planets added."""
-        return super().accumulate(first, stop, transform=transform or self._inject, advance=advance)
+        return super().accumulate(first, stop, **{**options, "transform": self._inject})
 
 
 def with_planets(job: Job, rotating: bool) -> InjectingJob:
