@@ -51,6 +51,7 @@ class Speckles:
         width = math.ceil(size / sampling)
         offset = np.arange(width) - (width - 1) / 2
         self._pupil = (np.hypot(offset[:, None], offset) <= size / sampling / 2).astype(np.float32)
+        self._area = self._pupil.sum()
 
     def phase(self, number: int) -> NDArray[np.float32]:
         """Return wave-front error `number` in radians, on the square around the pupil."""
@@ -62,8 +63,7 @@ class Speckles:
         spectrum[half + 1 :, ::half] = spectrum[half - 1 : 0 : -1, ::half].conj()
         rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[:width]
         phase = fft.irfft(rows, axis=1)[:, :width] * self._pupil
-        area = self._pupil.sum()
-        variance = np.square(phase).sum() / area - (phase.sum() / area) ** 2
+        variance = np.square(phase).sum() / self._area - (phase.sum() / self._area) ** 2
         phase *= self._phase_sd / math.sqrt(variance)
         return phase
 
@@ -72,7 +72,10 @@ class Speckles:
         phase = self.phase(number)
         # exp(i phase) - 1, written so that single precision holds at a contrast of 1e-9 and below.
         residual = np.empty(phase.shape, np.complex64)
-        residual.real = -2 * np.square(np.sin(phase / 2))
+        loss = 2 * np.square(np.sin(phase / 2))
+        # The mean loss is the same for every wave front, and gives Airy rings. Interpolating
+        # between fields would make them flicker, as interpolating between wave fronts does not.
+        residual.real = self._pupil * (loss.sum() / self._area) - loss
         residual.imag = np.sin(phase)
         rows = fft.fft(residual, self.size, axis=0)[self._rows]
         field = fft.fft(rows, self.size, axis=1).take(self._columns, axis=1)

@@ -29,7 +29,10 @@ def test_fields_are_the_papers_full_fft_of_the_pupil(contrast):
     pupil = np.hypot(x, y) <= 64
     phase = np.pad(speckles.phase(7).astype(float), (0, 128))
     assert phase[pupil].std() == pytest.approx(2 * np.pi * 10 * contrast**0.5, rel=1e-4)
-    field = np.fft.fftshift(np.fft.fft2(pupil * np.exp(1j * phase) - pupil)) / pupil.sum()
+    field = (
+        np.fft.fftshift(np.fft.fft2(pupil * (np.exp(1j * phase) - np.cos(phase[pupil]).mean())))
+        / pupil.sum()
+    )
     window = field[128 + 11 : 128 + 61, 128 - 50 : 128 + 50]
     level = np.mean(np.abs(window) ** 2)
     assert 0.5 < level / contrast < 2
@@ -62,6 +65,12 @@ def test_frames_follow_the_papers_interpolation_probes_and_planets():
         state = [0, 1, -1, second, -second][n % 10 // 2]
         expected = np.abs(np.sqrt(b * 1e-5) * field + state * probe) ** 2 + planets
         assert np.abs((frame * 20 * 1e-5 / 100 - expected) / (b * 1e-5)).max() < 1e-4
+
+
+def test_fields_have_no_common_part_that_the_interpolation_would_modulate():
+    speckles = Speckles((50, 100), 1e-4, 2, np.uint64(3))
+    mean = np.mean([speckles.field(k)[:4, 44:56] for k in range(200)], axis=0)
+    assert np.mean(np.abs(mean) ** 2) < 2 / 200
 
 
 def test_speckle_intensities_are_exponential():
