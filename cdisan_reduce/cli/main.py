@@ -7,6 +7,7 @@ modules import the library inside ``run``, so that ``--help`` loads nothing heav
 import argparse
 import gc
 import logging
+import re
 import signal
 import sys
 import threading
@@ -62,6 +63,8 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
         )
         if name in argv[:1]:
             module = import_module(f".{name}", __package__)
+            # Before Python 3.14, argparse takes a value such as -155.5,19.8 for a flag.
+            command._negative_number_matcher = re.compile(r"-\.?\d")
             module.add_arguments(command)
             command.add_argument("-q", "--quiet", action="store_true", help="show only warnings")
             command.set_defaults(run=module.run)

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from ..errors import InputError
 from ..io.output import atomic_path, check_outputs
 from .arguments import add_output, add_work, pixel
 from .sky_arguments import add_angles, add_planets, planets_of
@@ -17,7 +18,7 @@ _NOT_OPTIONS = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments. Each option has the name of a keyword of `reduce`."""
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or patterns")
+    parser.add_argument("inputs", nargs="*", metavar="INPUT", help="files, folders or patterns")
     add_output(parser, "DIR", "folder for the products")
     parser.add_argument("--picture", action="store_true", help=f"also draw {_PICTURE} there")
     switch = argparse.BooleanOptionalAction
@@ -61,6 +62,10 @@ def run(args: argparse.Namespace) -> None:
     """Reduce the recording."""
     from ..pipeline.config import load_config
 
+    if not args.inputs and args.dark:  # In `--dark F INPUT...`, argparse gives --dark all of them.
+        args.dark, args.inputs = args.dark[:1], args.dark[1:]
+    if not args.inputs:
+        raise InputError("no input was given", "Name the recording's files, folder or pattern")
     flags = {name: value for name, value in vars(args).items() if name not in _NOT_OPTIONS}
     config = load_config(args.config).override(**flags)
     config.check_saving(args.output, overwrite=args.overwrite)

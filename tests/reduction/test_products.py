@@ -262,3 +262,17 @@ def test_the_library_reads_a_configuration_that_keywords_override(tmp_path, fram
     config.write_text('[reduce]\npsf_peak = 10\ntheta = 3\n[cards]\nsequence = "CYCLE"\n')
     image = reduce(tmp_path / "a.fits", config=config, theta=0).ip2
     np.testing.assert_allclose(image.data, paper_images(frames)[1] / 10, rtol=1e-6)
+
+
+def test_a_value_may_begin_with_a_minus_sign(cdisan, raw):
+    assert cdisan("reduce", raw, "-o", raw.parent / "out", "--center", "-3.5,4")[0] == 0
+    assert fits.getval(raw.parent / "out" / "ip1.fits", "STARX") == -3.5
+
+
+def test_darks_may_come_before_the_input_and_be_several(cdisan, raw, out):
+    darks = [write_cube(out / f"d{n}.fits", np.full((8, 20), n, np.float32)) for n in (2, 4)]
+    plain = fits.getdata(out / "ip1.fits")
+    for words, level in ((["--dark", darks[0], raw], 2), ([raw, "--dark", *darks], 3)):
+        assert cdisan("reduce", "-o", out, "--overwrite", *words)[0] == 0
+        np.testing.assert_allclose(plain - fits.getdata(out / "ip1.fits"), level / 2e6)
+    assert "no input" in cdisan("reduce", "-o", out, "--dark", darks[0])[2]
