@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_LARGEST_PART = 2**30
-_PARTS_PER_WORKER = 4
+_LARGEST_PART = 2**32
+_PARTS_PER_WORKER = 2
 _CHEAP_TO_UNPACK = 2**24  # bytes
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _POSIX = os.name == "posix"
