@@ -75,6 +75,7 @@ def _extra_sums(t: Terms) -> dict[str, Any]:
     sums = {
         "i0d1": t.i0 * t.d1,
         "i0d2": t.i0 * t.d2,
+        "s1s2": t.s1 * t.s2,
         "s1d1": t.s1 * t.d1,
         "s1d2": t.s1 * t.d2,
         "s2d1": t.s2 * t.d1,

@@ -48,6 +48,8 @@ class Scene:
         Two phase maps (2, pupil_size, pupil_size) in radians, used as they are instead.
     jitter : float
         Relative rms of the probe's amplitude from one mirror move to the next.
+    swing : float
+        The probe's amplitude falls evenly from ``1 + swing`` to ``1 - swing`` times its own.
     bandwidth : float
         Full width of the band over the central wavelength.
     planets : tuple of (x, y, contrast)
@@ -70,6 +72,7 @@ class Scene:
     probe_center: tuple[float, float] = (0.15, 0.0)
     probe_maps: np.ndarray | None = None
     jitter: float = 0.0
+    swing: float = 0.0
     bandwidth: float = 0.0
     planets: tuple[tuple[float, float, float], ...] = ()
     cycle: tuple[str, ...] = PAPER_CYCLE
@@ -225,7 +228,8 @@ class Scene:
         push = np.tile(push, (n_sets, 1))
         move = np.cumsum(np.diff(push, axis=0, prepend=push[:1]).any(axis=1))
         error = np.random.default_rng([self.seed, 1]).standard_normal(move[-1] + 1)[move]
-        push = (push * (1 + self.jitter * error[:, None])).astype(np.float32)
+        amplitude = np.linspace(1 + self.swing, 1 - self.swing, len(push)) + self.jitter * error
+        push = (push * amplitude[:, None]).astype(np.float32)
         frames, step = np.zeros((len(push), self.size, self.size), np.float32), 40
         for index, moving in enumerate(self._moving_phase(rng, len(push), step)):
             here = slice(index * step, (index + 1) * step)

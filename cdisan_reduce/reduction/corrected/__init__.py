@@ -39,7 +39,7 @@ def _tiles(shape: tuple[int, int]) -> Iterator[Tile]:
 def estimate(moments: Moments, probed: NDArray[np.bool_]) -> Estimate:
     """Return the best estimate of the incoherent light.
 
-    Masked pixels keep the value of the paper's equation, or NaN where it has none.
+    Masked pixels keep the value of the equation, or NaN where it has none.
     """
     shape, sums = moments.shape, table(moments.has_halves, corrected=True)
     theta = np.radians(0.0 if moments.theta is None else moments.theta)
@@ -58,6 +58,7 @@ def estimate(moments: Moments, probed: NDArray[np.bool_]) -> Estimate:
         corrections = fit_corrections(
             steady, sums.degree, probed[tile], given[tile], timing, moments.timed
         )
+        probed[tile] &= ~corrections.wild
         report.add(corrections, given[tile], probed[tile])
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             image[tile], parts, added[tile] = solve(
@@ -70,10 +71,11 @@ def estimate(moments: Moments, probed: NDArray[np.bool_]) -> Estimate:
     usable = probed & finite
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         variance = variance_of_mean(*amplitude.combined(slopes), usable) + added
+        static = np.add(*(moments.mean(f"d{x}") ** 2 / moments.mean(f"s{x}") for x in "12"))
     if (single := usable & (moments.sums["n"] < 2)).any():
         variance[single] = paper_estimate(moments, probed, moments.has_halves).variance[single]
     usable &= np.isfinite(variance)
-    cards, notes = report.finish(amplitude, scatter_over_sigma(image, variance, usable))
+    cards, notes = report.finish(amplitude, scatter_over_sigma(image, variance, static, usable))
     return Estimate(
         image=np.where(finite, image, np.nan),
         variance=np.where(finite, variance, np.nan),

@@ -86,13 +86,16 @@ class Amplitude:
             return means
         level = self._level / (self._share @ self._level)
         means = dict(means)
+        moved = {name: self._weighted(name, tile, level - 1) for name in ("s1", "s2", "d1", "d2")}
+        gram = self._moments.windows.gram
+        spread = (level - 1) @ gram @ (level - 1) / gram.sum()
+        # This much of the covariances is only the drift of D itself.
         for s in ("s1", "s2"):
-            # This much of the covariances is only the drift of D itself.
-            means[s + s] = means[s + s] - 2 * means[s] * self._weighted(s, tile, level - 1)
-            gram = self._moments.windows.gram
-            means[s + s] += means[s] ** 2 * ((level - 1) @ gram @ (level - 1)) / gram.sum()
             for d in ("d1", "d2"):
-                means[s + d] = means[s + d] - means[s] * self._weighted(d, tile, level - 1)
+                means[s + d] = means[s + d] - means[s] * moved[d]
+        for u, v in (("s1", "s1"), ("s1", "s2"), ("s2", "s2")):
+            own = means[u] * moved[v] + means[v] * moved[u] - means[u] * means[v] * spread
+            means[u + v] = means[u + v] - own
         return {
             name: mean / (self._share @ level ** (name.count("d") / 2))
             for name, mean in means.items()

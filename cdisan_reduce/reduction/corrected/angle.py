@@ -11,8 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .jitter import Jitter
 from .motion import Motion
-from .offsets import Jitter, solve_probes
+from .offsets import solve_probes
 from .patches import Floats, Patches, ratio
 from .pixels import PRECISION, Pixels
 from .pooling import Evidence, Fit, fit
@@ -32,8 +33,8 @@ class _Equations:
         self.cross = self.moment("d1", "d2")
         # Motion correlates x_1 and x_2 as an angle would.
         self.apparent = motion.expected("d1", "d2") / (16 * both)
-        self.shared = motion.shared() / (16 * both)
-        self.doubt = motion.doubt * self.apparent + 0.5 * self.shared
+        self.shared = motion.shared("d1", "d2") / (16 * both)
+        self.doubt = motion.error("d1", "d2") / (16 * both) + 0.5 * self.shared
         self.share = pixels.share * motion.trust
         self.floor = (PRECISION * both) ** 2
 

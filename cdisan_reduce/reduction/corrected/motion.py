@@ -30,18 +30,20 @@ class Motion:
     ----------
     rate, wind : ndarray
     exponent : float
-    loss, loss_variance : ndarray
-        For each probe, how much drift takes from the paper's ``<x_X^2>``, and its variance.
+    loss : ndarray
+        For each probe, how much drift takes from the paper's ``<x_X^2>``.
     change : ndarray
         The relative semivariogram from the unprobed state to the later probe.
     doubt : ndarray
-        The likely relative error of `expected`.
+        The likely relative error of the model of motion.
     trust : ndarray
         From 1 to 0 as the field comes to change altogether within a set.
     memory : float
         Sets over which the field stays alike.
     unmeasured : ndarray
         The share of the variance of the field's chance rotation that `wind` does not hold.
+    weakness : float
+        From 0 to 1 as the speckles come to rival the probes, which can hide their motion.
     timed : bool
         Whether the cycle is known to be the order in time.
     guessed : bool
@@ -51,9 +53,11 @@ class Motion:
     def __init__(self, pixels: Pixels, timing: Timing, timed: bool):
         self.pixels, self.timing, self.timed = pixels, timing, timed
         self.rate, self.wind = np.zeros((2, *pixels.n.shape))
-        self.loss, self.loss_variance = np.zeros((2, 2, *pixels.n.shape))
+        self.loss = np.zeros((2, *pixels.n.shape))
         self.unmeasured = np.ones(pixels.n.shape)
         self.exponent, self.memory, self.guessed = 2.0, 1.0, not pixels.has_halves
+        self._span = max(timing.between("i0", d) for d in ("d1", "d2"))
+        self._rate_error = 0.0
         self._typical = np.zeros_like(timing.lags)  # the relative semivariogram of the whole tile
 
         probe, static = pixels.probe, pixels.static
@@ -62,24 +66,40 @@ class Motion:
         wind_terms = [-static[1] * probe[0], static[0] * probe[1], both]
         self._drift_terms = np.array(drift_terms) * pixels.moving
         self._wind_terms = np.array(wind_terms) * pixels.moving
-        self._rest_s = np.maximum(pixels.unexplained(0) - pixels.noise_s, 0)
+        self._stirred = np.maximum(pixels.rest_s - pixels.noise_s, 0)
 
-        calm = 1.0
+        glare = pixels.typical(np.minimum(pixels.speckle / both, 2))
+        self.weakness, calm = float(ramp(glare, 0.4, 0.7)), 1.0
         if pixels.has_halves:
+            slopes = (self._drift_evidence(x, 1, 2) for x in range(2))
+            self.rate += np.mean([ratio(abs(e.score.sum()), e.information.sum()) for e in slopes])
             for last in (False, True):  # each is a small part of the other's evidence
                 rotation = self._wind_evidence()
                 self.wind = fit(rotation, largest=1.0).beyond(3).value
                 self._fit_drift()
-                self._settle(saturate=not last)
+                self._settle(saturate=not (last or self.guessed))
         else:
             calm = self._guess_drift()
             self._settle(saturate=False)
-        span = max(timing.between("i0", d) for d in ("d1", "d2"))
-        self.change, angle = self.decay(span), abs(self.wind) * span
+        self.change, angle = self.decay(self._span), abs(self.wind) * self._span
         self.trust = calm * ramp(self.change, 1, 0.5) * ramp(angle, 0.8, 0.5)
         self.doubt = 0.03 + 0.1 * self.change + 0.5 * angle**2 + self.guessed
         if pixels.has_halves:
             self._add_chance_rotation(rotation)
+
+    def distrust(self, unexplained: Floats) -> None:
+        """Allow that variance in ``s_X`` which is not accounted for may be hidden drift."""
+        typical = self.pixels.typical
+        slope = sum(
+            typical(self._drift(s, s) / self.pixels.probe[x] ** 4)
+            for x, s in enumerate(("s1", "s2"))
+        )
+        hidden = self.weakness * ratio(
+            typical((unexplained / self.pixels.probe**4).sum(axis=0)), slope
+        )
+        self._rate_error = float(np.hypot(self._rate_error, hidden))
+        unknown = self._rate_error * self._span**self.exponent
+        self.trust = self.trust * (1 - self.weakness * ramp(unknown, 0.06, 0.12))
 
     def decay(self, lag: float) -> Floats:
         """Return the relative semivariogram at some lag."""
@@ -102,9 +122,14 @@ class Motion:
         """Return what the motion adds to the covariance of two terms."""
         return self.rate * self._drift(u, v) + self.wind * self._turn(u, v)
 
-    def shared(self) -> Floats:
-        """Return the covariance of ``d_1`` and ``d_2`` from the drift of ``|E|^2`` in both."""
-        return self.rate * self._factors("d1", "d2")[0] * self._drift_terms[0]
+    def error(self, u: str, v: str) -> Floats:
+        """Return the likely error of `expected`. Under weak probes the rate's own error counts."""
+        unknown = self.weakness * self._rate_error * self._drift(u, v)
+        return self.doubt * self.expected(u, v) + unknown
+
+    def shared(self, u: str, v: str) -> Floats:
+        """Return the part of `expected` that is the drift of ``|E|^2``, in both terms."""
+        return self.rate * self._factors(u, v)[0] * self._drift_terms[0]
 
     def across(self, x: int, y: int) -> Floats:
         """Return the variance of ``s_X`` from drift at right angles to probe Y.
@@ -135,7 +160,7 @@ class Motion:
         pixels, patches = self.pixels, Patches(self.rate.shape, 6)
         weight = pixels.validity / pixels.probe.prod(axis=0) ** 2
         both = np.array(
-            [self._rest_s.sum(axis=0), self._drift("s1", "s1") + self._drift("s2", "s2")]
+            [self._stirred.sum(axis=0), self._drift("s1", "s1") + self._drift("s2", "s2")]
         )
         self.rate = ratio(*patches.mean(both, weight))
 
@@ -145,8 +170,8 @@ class Motion:
         seen = np.array([pixels.central(*pair) for pair in pairs])
         both = np.array([seen * turns, turns**2]).sum(axis=1)
         wind = ratio(*patches.mean(both, weight / pixels.probe.prod(axis=0) ** 2))
-        blown = pixels.validity * np.minimum(wind**2 / 2, self.rate)
-        return float(ramp(ratio(blown.sum(), (pixels.validity * self.rate).sum()), 0.2, 0.1))
+        blown = pixels.typical(np.minimum(wind**2 / 2, self.rate))
+        return float(ramp(ratio(blown, pixels.typical(self.rate)), 0.2, 0.1))
 
     def _wind_evidence(self) -> Evidence:
         pixels, parts = self.pixels, []
@@ -174,59 +199,65 @@ class Motion:
         self.wind += 0.8 * patches.spread(share * ratio(left, patches.gather(evidence.information)))
         self.unmeasured -= 0.6 * patches.spread(share)
 
-    def _drift_evidence(self, x: int, exponent: float, gap: float = 1) -> list[Evidence]:
-        pixels, noise, parts = self.pixels, self.pixels.noise_d[x], []
-        whites = 4 * noise**2, 4 * noise * (pixels.noise_s[x] + self._rest_s[x])
-        for pair, white, factor in zip(_steps(x), whites, (1, gap), strict=True):
-            wind, slope = self.wind * self._turn(*pair), factor * self._drift(*pair, exponent)
-            parts.append(
-                pixels.evidence(
-                    pixels.central(*pair) - wind,
-                    slope,
-                    white=white,
-                    speckled=2 * self.step_memory * (self.rate * slope) ** 2,
-                    bias=0.1 * wind,
-                    lever=factor * self._drift(*pair, 2),
-                )
-            )
-        return parts
+    def _drift_evidence(self, x: int, k: int, exponent: float, gap: float = 1) -> Evidence:
+        """Weigh one of the `_steps` of a probe."""
+        pixels, noise, pair = self.pixels, self.pixels.noise_d[x], _steps(x)[k]
+        wind, slope = self.wind * self._turn(*pair), gap**k * self._drift(*pair, exponent)
+        # Where the probe is as bright as the speckles, the two parts of the slope can cancel.
+        shared = abs(self._factors(*pair, exponent)[0]) * self._drift_terms[0]
+        lever = slope * ramp(ratio(shared, abs(slope) + 1e-3 * shared), 3, 1.5)
+        doubt = 0.05 * shared
+        if k:
+            # An uneven pace adds the drift of |E|^2 to <s f>.
+            doubt += self.decay(7) * abs(slope) * pixels.speckle / pixels.probe[x] ** 2
+        return pixels.evidence(
+            pixels.central(*pair) - wind,
+            slope,
+            white=4 * noise * (pixels.noise_s[x] + self._stirred[x] if k else noise),
+            speckled=2 * self.step_memory * (self.rate * slope) ** 2,
+            bias=0.1 * wind + np.copysign(self.rate * doubt, slope),
+            lever=lever,
+        )
 
     def _shape(self, x: int) -> tuple[float, float]:
         """Return the exponent, and the time between + and - over that in the cycle."""
         whole = Patches(self.rate.shape, WHOLE)
-        scores, variances, slopes = np.zeros(2), np.zeros(2), np.zeros((2, len(_EXPONENTS)))
-        for k, (pair, part) in enumerate(zip(_steps(x), self._drift_evidence(x, 2), strict=True)):
-            scores[k] = part.score.sum()
-            variances[k] = part.noise(whole).item() + (0.01 * scores[k]) ** 2
-            slope = self._drift(*pair, 2)
+        scores, variances, slopes = np.zeros(3), np.zeros(3), np.zeros((3, len(_EXPONENTS)))
+        for row, (k, exponent) in enumerate(((0, 2), (1, 2), (1, 1))):
+            pair, part = _steps(x)[k], self._drift_evidence(x, k, exponent)
+            scores[row] = part.score.sum()
+            variances[row] = part.noise(whole).item() + (0.01 * scores[row]) ** 2
+            slope = self._drift(*pair, exponent)
             terms = np.tensordot(self._drift_terms, ratio(part.information * slope, slope**2))
-            slopes[k] = self._variogram(_EXPONENTS) @ (terms @ self.timing.drift(*pair))
-        misfit = ratio(
-            (scores[0] * slopes[1] - scores[1] * slopes[0]) ** 2,
-            variances[0] * slopes[1] ** 2 + variances[1] * slopes[0] ** 2,
-        )
+            slopes[row] = self._variogram(_EXPONENTS) @ (terms @ self.timing.drift(*pair))
+        weights = ratio(1, variances)
+        amounts = ratio(weights * scores @ slopes, weights @ slopes**2)
+        misfit = weights @ (scores[:, None] - np.maximum(amounts, 0) * slopes) ** 2
         if not self.timed and misfit[-1] > 16:
-            curvature, gradient = ratio(scores, slopes[:, -1])
+            curvature, gradient = ratio(scores[:2], slopes[:2, -1])
             gap = gradient / max(curvature, abs(gradient) / _LONGEST_GAP, 1e-30)
             if abs(gap - 1) > 0.25 and gradient < _LONGEST_GAP * curvature:
                 self.guessed = True
                 return 2.0, gap
         misfit += ((2 - _EXPONENTS) / 0.5) ** 2
-        return float(np.average(_EXPONENTS, weights=np.exp((misfit.min() - misfit) / 2))), 1.0
+        best = np.exp(-np.minimum((misfit - misfit.min()) / 0.05, 500))  # a minimum without steps
+        return float(np.average(_EXPONENTS, weights=best)), 1.0
 
     def _fit_drift(self) -> None:
-        rates, exponents, self.guessed = [], [], False
+        rates, exponents, errors, self.guessed = [], [], [], False
         for x in range(2):
             exponent, gap = self._shape(x)
-            curvature, slope = self._drift_evidence(x, exponent, gap)
-            rate = fit(curvature.plus(slope), largest=1.0)
+            curvature, slope = (self._drift_evidence(x, k, exponent, gap) for k in range(2))
+            both = curvature.plus(slope)
+            rate, whole = fit(both, largest=1.0), Patches(self.rate.shape, WHOLE)
+            errors.append(ratio(both.noise(whole).item() ** 0.5, both.information.sum()))
             # Drift lowers <d^2>, and it raises the halves' differences, which count as noise.
             lost = sum(self._drift(e, e, exponent) for e in _steps(x)[0]) / 4
             lost -= self._drift(f"d{x + 1}", f"d{x + 1}", exponent)
             lost += 32 * (gap**2 - 1) * (self._drift_terms[3 + x] - self._drift_terms[0])
             lost /= 16 * self.pixels.probe[x] ** 2
-            found = rate.beyond(2)
-            self.loss[x], self.loss_variance[x] = found.value * lost, found.variance * lost**2
+            self.loss[x] = rate.beyond(2).value * lost
             rates.append(rate.beyond(1).value)
             exponents.append(exponent)
+        self._rate_error = float(np.mean(errors))
         self.rate, self.exponent = np.mean(rates, axis=0), float(np.mean(exponents))

@@ -8,21 +8,13 @@ The field in state X+- is ``E + c_X +- P_X``. With ``c_X = b_X1 P_1 + b_X2 P_2``
 so the way that the moving speckles stir ``s_X`` reveals the offsets ``b``.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from .jitter import Jitter
 from .motion import Motion
 from .patches import Floats, ramp
 from .pixels import Pixels
 from .pooling import Evidence, Fit, fit
-
-
-class Jitter(NamedTuple):
-    """For each probe, the variance of ``s_X`` that neither noise, drift nor an offset explains."""
-
-    detected: Floats
-    possible: Floats
 
 
 def solve_probes(denominator: Floats, mean_d: Floats, b: Floats, sine: Floats) -> Floats:
@@ -37,37 +29,22 @@ def solve_probes(denominator: Floats, mean_d: Floats, b: Floats, sine: Floats) -
     return np.array([np.sqrt(power), true_d / (4 * np.sqrt(power))])
 
 
-def fit_jitter(pixels: Pixels, motion: Motion) -> Jitter:
-    """Measure how unsteady the probes are from set to set."""
-    expected = [[motion.expected(s, d) for d in ("d1", "d2")] for s in ("s1", "s2")]
-    left = pixels.unexplained(np.array(expected)) - pixels.noise_s
-    maps = np.zeros((2, 2, *pixels.n.shape))
-    for x, name in enumerate("12"):
-        halves = sum(motion.expected(e, e) for e in (f"e{name}p", f"e{name}m")) / 4
-        drift = motion.expected(f"s{name}", f"s{name}") - motion.expected("e0", "e0") - halves
-        evidence = pixels.evidence(
-            left[x] - drift,
-            pixels.probe[x] ** 4,
-            white=4 * pixels.noise_s[x] ** 2,
-            speckled=2 * motion.memory * left[x] ** 2,
-            bias=motion.doubt * drift,
-        )
-        found = fit(evidence, largest=1.0)
-        maps[:, x] = np.maximum([found.beyond(3).value, found.value], 0) * pixels.probe[x] ** 4
-    return Jitter(*maps)
-
-
 def _covariance(pixels: Pixels, motion: Motion, jitter: Jitter, x: int, y: int) -> Floats:
     """Return the offset's part in the covariance of ``s_X`` and ``x_Y``, and two likely errors."""
-    drift = motion.expected(f"s{x + 1}", f"d{y + 1}")
-    value = pixels.central(f"s{x + 1}", f"d{y + 1}") - drift
+    pair = f"s{x + 1}", f"d{y + 1}"
+    drift = motion.expected(*pair)
+    value = pixels.central(*pair) - drift
+    # The drift of |E|^2 enters by high derivatives at long lags, which fast drift spoils,
+    # and it looms large beside weak probes.
+    spoiled = np.maximum(ramp(motion.change, 0.3, 0.6), 0.4 * motion.weakness)
+    bias = motion.error(*pair) + spoiled * motion.shared(*pair)
     pattern = np.zeros_like(value)
     if x == y:
         # Jitter counts once if + and - share it, and twice if they do not.
-        unsteady = jitter.detected[x] * pixels.static[x] / pixels.probe[x]
-        value -= pixels.imbalance[x] + 1.5 * unsteady
-        pattern = pixels.noise_doubt * pixels.imbalance[x] + 0.5 * unsteady
-    return np.array([value, motion.doubt * drift, pattern]) / (4 * pixels.probe[y])
+        lever = pixels.static[x] / pixels.probe[x]
+        value -= pixels.imbalance[x] + lever * (jitter.detected[x] + jitter.separate[x])
+        pattern = pixels.noise_doubt * pixels.imbalance[x] + 0.5 * lever * jitter.detected[x]
+    return np.array([value, bias, pattern]) / (4 * pixels.probe[y])
 
 
 def _evidence(
@@ -126,5 +103,9 @@ def fit_offsets(pixels: Pixels, motion: Motion, jitter: Jitter) -> tuple[Fit, fl
             variance[x, y] = found.variance / pixels.probe[y] ** 2
             significances.append(found.significance)
             mistimed = max(mistimed, wrong)
-    needed = 4 + 6 * mistimed * float(ramp(np.average(motion.change), 0.02, 0.1))
-    return Fit(value, variance, float(np.linalg.norm(significances))).beyond(needed), needed
+    change = pixels.typical(motion.change)
+    needed = 4 + 6 * mistimed * float(ramp(change, 0.02, 0.1))
+    found = Fit(value, variance, float(np.linalg.norm(significances))).beyond(needed)
+    # What is left of the drift can pass for a very small offset.
+    size = pixels.typical((value**2).sum(axis=(0, 1))) ** 0.5
+    return found.times(ramp(size / max(change, 1e-12), 0.01, 0.02)), needed

@@ -42,8 +42,8 @@ class Pixels:
     noise_d, noise_0, imbalance : ndarray
         The detector's variance in ``d_X`` and in ``I_0``, and that in ``I_X+`` less that in
         ``I_X-``.
-    noise_s, scatter_s : ndarray
-        The detector's variance in ``s_X``, and all of its variance.
+    noise_s, rest_s : ndarray
+        The detector's variance in ``s_X``, and all that an offset of the probes does not explain.
     gain : float
         The photon variance of a state over its intensity.
     noise_doubt : float
@@ -64,7 +64,7 @@ class Pixels:
         self.scatter = np.array([self.central(d, d) for d in ("d1", "d2")]) / (4 * self.probe) ** 2
         self.scatter = np.maximum(self.scatter, 0) + (PRECISION * self.probe) ** 2
         self.cross = self.central("d1", "d2") / (16 * self.probe.prod(axis=0))
-        self.scatter_s = np.array([self.central(s, s) for s in ("s1", "s2")])
+        self.rest_s = np.maximum(self.unexplained(0)[[0, 1], [0, 1]], 0)
         self._measure_noise(usable)
 
         noise = self.noise * (1 + self.noise_doubt + 1.5 / np.sqrt(n))
@@ -105,7 +105,7 @@ class Pixels:
         else:
             # Noise and drift cannot be told apart. Each gets half the scatter, give or take all.
             speckle = (self.static**2 + self.scatter).sum(axis=0)
-            per_photon = self.unexplained(0) / 2 / (2 * self.probe**2 + 6 * speckle)
+            per_photon = self.rest_s / 2 / (2 * self.probe**2 + 6 * speckle)
             self.noise_d = 2 * per_photon * (self.probe**2 + speckle) + floor
             self.noise_0 = per_photon.mean(axis=0) * speckle
             self.imbalance = per_photon * self.pair("d#")
@@ -114,7 +114,7 @@ class Pixels:
         self.noise_s = self.noise_d + 4 * self.noise_0
 
     def unexplained(self, expected: Floats | float) -> Floats:
-        """Return the variance of each ``s_X`` that ``d_1`` and ``d_2`` do not account for.
+        """Return the covariances of ``s_1`` and ``s_2`` that ``d_1`` and ``d_2`` do not explain.
 
         `expected` is the part of the covariances of ``s_X`` and ``d_Y`` to leave out.
         """
@@ -122,8 +122,13 @@ class Pixels:
         first, second = ((np.array(both) - expected) / (4 * self.probe)).swapaxes(0, 1)
         slope = self.cross / self.scatter[0]
         rest = np.maximum(self.scatter[1] - slope * self.cross, 1e-6 * self.scatter[1])
-        explained = first**2 / self.scatter[0] + (second - slope * first) ** 2 / rest
-        return np.maximum(self.scatter_s - explained, 0)
+        parts = first / np.sqrt(self.scatter[0]), (second - slope * first) / np.sqrt(rest)
+        total = [[self.central(*sorted((u, v))) for v in ("s1", "s2")] for u in ("s1", "s2")]
+        return np.array(total) - sum(part[:, None] * part for part in parts)
+
+    def typical(self, values: Floats) -> float:
+        """Return the mean of a map over the pixels where the probes are strong."""
+        return float(ratio((values * self.validity).sum(), self.validity.sum()))
 
     def _validity(self, usable: NDArray[np.bool_]) -> Floats:
         weaker = usable * self.probe.min(axis=0) ** 2

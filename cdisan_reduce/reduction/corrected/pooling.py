@@ -134,13 +134,14 @@ def fit(evidence: Evidence, *, largest: float, detailed: bool = False) -> Fit:
         information, bias = patches.gather(evidence.information), patches.gather(evidence.bias)
         noise = patches.variance(evidence.white, evidence.speckled, evidence.area) + bias**2
         # The bias is the same at every scale, and each would otherwise absorb a little of it.
-        left = patches.gather(evidence.score - evidence.information * value)
-        left *= np.maximum(1 - ratio(bias**2, left**2), 0)
+        both = patches.gather(np.array([evidence.score, evidence.information * value]))
+        both[1] = both[0] - both[1]
+        whole, left = both * np.maximum(1 - ratio(bias**2, both**2), 0)
 
         power, total, reach = (left**2).sum(), noise.sum(), (information**2).sum()
         cells = value.size / (patches.pixels + evidence.area)
         freedom = max(min(cells / left.size, 1) / ((noise / total) ** 2).sum(), 1)
-        significance = max(significance, _sigmas(power / total / _NOISE_MARGIN, freedom))
+        significance = max(significance, _sigmas((whole**2).sum() / total / _NOISE_MARGIN, freedom))
         total *= 1 + np.sqrt(2 / freedom)
         sure, likely = ((power - k * total) / reach for k in (_NOISE_MARGIN, _NOISE_LEFT))
         prior = np.clip(max(sure, min(likely, _FINER_POWER * strongest)), 0, largest**2)

@@ -9,39 +9,47 @@ from .solution import Corrections
 
 _FEWEST_PIXELS = 100
 _BACKGROUND = 8  # pixels: what varies more slowly than this may be a disc
+_TENTH = 1.2816  # sigmas that a tenth of normal errors exceed, on each side
 _SYSTEMATIC = 1.5  # beyond this factor, systematic errors are larger than statistical ones
 
 Cards = dict[str, tuple[object, str]]
 
 
-def scatter_over_sigma(image: Floats, variance: Floats, usable: NDArray[np.bool_]) -> float | None:
-    """Return by what factor the image scatters more than its variance says; None if unknown.
+def scatter_over_sigma(
+    image: Floats, variance: Floats, static: Floats, usable: NDArray[np.bool_]
+) -> float | None:
+    """Return by what factor the image's errors exceed its sigma; None if that cannot be told.
 
-    A smooth background and the worst fifth of the pixels are left out, for discs and planets.
+    Planets and discs scatter the image too. But they are never negative, and they take no notice
+    of the `static` speckles, under which systematic errors are largest.
     """
     usable = usable & (variance > 0)
     if usable.sum() < _FEWEST_PIXELS:
         return None
     image, sigma = np.where(usable, image, 0), np.sqrt(np.where(usable, variance, np.inf))
+    negative = -np.quantile((image / sigma)[usable], 0.1) / _TENTH
+
     patches, kept = Patches(image.shape, _BACKGROUND), usable
     weight = (sigma.min() / sigma) ** 2
     for _ in range(3):
-        pull = abs(image - patches.mean(image, kept * weight)) / sigma
-        factor = float(np.quantile(pull[usable], 0.8)) / 1.2816
-        kept = usable & (pull <= 2.5 * factor)
-    return max(factor, 1.0)
+        rough = abs(image - patches.mean(image, kept * weight)) / sigma
+        kept = usable & (rough <= 2 * np.quantile(rough[usable], 0.8))
+    thirds = np.array_split(rough[usable][np.argsort(static[usable] / sigma[usable])], 3)
+    faint, bright = (np.quantile(third, 0.8) / _TENTH for third in thirds[::2])
+    speckled = np.sqrt((1 + (bright / max(faint, 1)) ** 2) / 2)
+    return float(max(negative, speckled, 1))
 
 
 class Report:
     """Collects the corrections of each tile."""
 
     def __init__(self) -> None:
-        self._applied = dict.fromkeys(("drift", "offset", "angle"), False)
+        self._applied = dict.fromkeys(("drift", "offset", "angle", "jitter"), False)
         self._samples: list[Floats] = []
 
     def add(self, corrections: Corrections, given: Floats, usable: NDArray[np.bool_]) -> None:
         """Take note of a tile's corrections, and of the user's sine of theta."""
-        maps = corrections.loss, corrections.offset, corrections.sine
+        maps = corrections.loss, corrections.offset, corrections.sine, corrections.jitter
         for name, values in zip(self._applied, maps, strict=True):
             self._applied[name] |= bool(values.any())
         sample = (
@@ -83,13 +91,12 @@ class Report:
             )
         if np.mean(trust) < 0.5:
             notes.append(
-                "The speckles change too fast within a set for the probes' errors to be measured "
-                "over most of the field, so they are not corrected there. A faster cycle would help."
+                "The speckles change too much within a set for the probes' errors to be measured "
+                "over most of the field, so they stay there. A faster cycle or brighter probes would help."
             )
         if factor is not None and factor > _SYSTEMATIC:
             notes.append(
                 f"Systematic errors dominate the corrected image: it scatters {factor:.1f} times "
-                "as much as its variance says, unless the field is crowded with real sources. "
-                "Judge a candidate by the scatter around it."
+                "as much as its variance says. Judge a candidate by the scatter around it."
             )
         return cards, notes

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .angle import fit_angle
+from .jitter import fit_jitter
 from .motion import Motion
-from .offsets import fit_jitter, fit_offsets, solve_probes
+from .offsets import fit_offsets, solve_probes
 from .patches import Floats
 from .pixels import FEWEST_SETS, Pixels
 from .timing import Timing
@@ -16,16 +17,18 @@ from .timing import Timing
 
 @dataclass(frozen=True)
 class Corrections:
-    """Maps that turn the paper's equation into ours, each followed by its variance.
+    """Maps that turn the paper's equation into ours.
 
     Attributes
     ----------
-    offset : ndarray
+    offset, offset_variance : ndarray
         ``b_XY``, with two first axes of two.
-    sine : ndarray
+    sine, sine_variance : ndarray
         What is added to the user's ``sin(theta)``.
     loss : ndarray
         For each probe, what drift takes from ``<x_X^2>``.
+    jitter : ndarray
+        For each probe, what jitter adds to it.
     apparent : ndarray
         What motion adds to ``<x_1 x_2>``.
     change : ndarray
@@ -39,10 +42,15 @@ class Corrections:
     sine: Floats
     sine_variance: Floats
     loss: Floats
-    loss_variance: Floats
+    jitter: Floats
     apparent: Floats
     change: Floats
     trust: Floats
+
+    @property
+    def wild(self) -> NDArray[np.bool_]:
+        """Where the probes are so far from the paper's that they hardly probe."""
+        return ((self.offset**2).sum(axis=1) > 0.5**2).any(axis=0) | (abs(self.sine) > 0.6)
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "Corrections":
@@ -73,7 +81,7 @@ def fit_corrections(
     usable = usable[box]
     unit = float(np.median(means["s1"][box][usable]))
     # Other pixels get a steady probe and no speckles, which is no evidence.
-    blank = {"n": 1.0, "s1": 1.0, "s2": 1.0, "s1s1": 1.0, "s2s2": 1.0}
+    blank = {"n": 1.0, "s1": 1.0, "s2": 1.0, "s1s1": 1.0, "s2s2": 1.0, "s1s2": 1.0}
     scaled = {
         name: np.where(usable, mean[box] / unit ** degrees[name], blank.get(name, 0.0))
         for name, mean in means.items()
@@ -82,16 +90,21 @@ def fit_corrections(
     pixels = Pixels(scaled, scaled["n"], usable)
     motion = Motion(pixels, timing, timed)
     jitter = fit_jitter(pixels, motion)
+    motion.distrust(jitter.possible)
     offset, needed = fit_offsets(pixels, motion, jitter)
     sine = fit_angle(pixels, motion, jitter, offset.value, given[box], needed)
     apparent = motion.expected("d1", "d2") / (16 * pixels.probe.prod(axis=0))
+    # Where the probes are weak the maps only continue their neighbours'. And the fits are linear
+    # in the offsets, so they err by about the square.
+    size = (offset.value**2).sum(axis=(0, 1)) / 4
+    weak = 1 - pixels.validity
     found = Corrections(
         offset=offset.value,
-        offset_variance=offset.variance,
+        offset_variance=offset.variance + size * (weak + size),
         sine=sine.value,
-        sine_variance=sine.variance,
+        sine_variance=sine.variance + sine.value**2 * (weak + size),
         loss=motion.loss * unit,
-        loss_variance=motion.loss_variance * unit**2,
+        jitter=jitter.separate / (16 * pixels.probe**2) * unit,
         apparent=apparent * unit * (not motion.guessed),
         change=motion.change,
         trust=motion.trust,
@@ -113,7 +126,8 @@ def solve(
         square = square - np.array([means["v1"], means["v2"]]) / 4
     probe, static = solve_probes(denominator, mean_d, b, sine)
     both, stretch = probe[0] * probe[1], 1 / (1 - sine**2)
-    own = static**2 + (square - mean_d**2) / (16 * probe**2) + corrections.loss
+    own = static**2 + (square - mean_d**2) / (16 * probe**2)
+    own += corrections.loss - corrections.jitter
     cross = static[0] * static[1] + (means["d1d2"] - mean_d[0] * mean_d[1]) / (16 * both)
     cross -= corrections.apparent
     shares = stretch * (own + sine * cross)  # of the speckles, measured by each probe
@@ -135,5 +149,5 @@ def solve(
 
     by_offset = (2 * by_denominator[:, None] - np.eye(2)[:, :, None, None]) * 2 * static * probe
     variance = (by_offset**2 * corrections.offset_variance).sum(axis=(0, 1))
-    variance += 4 * cross**2 * corrections.sine_variance + corrections.loss_variance.sum(axis=0)
+    variance += 4 * cross**2 * corrections.sine_variance
     return means["i0"] - shares.sum(axis=0), slopes, variance
