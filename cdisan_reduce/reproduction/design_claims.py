@@ -14,8 +14,6 @@ from .experiments import TABLE_1
 from .results import Result
 
 _SUN_AT_10_PC = 4.83  # V magnitude
-_STAR = (50, -11)  # x and y of the optical axis in the paper's frame
-_RINGS = 24  # pixels from it within which the Airy rings matter
 
 
 def table_designs() -> list[ProbeDesign]:
@@ -51,17 +49,11 @@ def stars() -> Iterator[Claim]:
         yield Claim(f"P for {name}", "roughly 100", flux, 100 / 1.5, 100 * 1.5)
 
 
-def _predicted_over_simulated(result: Result, nearest: float) -> Iterator[float]:
-    """Yield the ratio for each region and N, from the pixels at least `nearest` from the axis."""
+def _predicted_over_simulated(result: Result) -> Iterator[float]:
+    """Yield the ratio for each region, at each N that the planner might choose."""
     scene = result.scene
-    y, x = np.indices(scene.shape)
-    used = result.by_region(np.hypot(x - _STAR[0], y - _STAR[1]) >= nearest)
-    errors = result.errors()
     options = (scene.sets_per_t0, scene.amplitude, scene.read_noise)
-    for region, flux in enumerate(result.flux):
-        if used[region].mean() < 0.5:  # too few pixels are left to measure a scatter
-            continue
-        measured = np.nanstd(errors[:, region, used[region]], axis=-1, ddof=1)
+    for flux, measured in zip(result.flux, result.sd().T, strict=True):
         model = noise_model(flux, *options, photon_noise="photon" in scene.noises)
         for n, sd in zip(result.lengths, measured, strict=True):
             if n >= model.fewest_intervals:
@@ -70,20 +62,12 @@ def _predicted_over_simulated(result: Result, nearest: float) -> Iterator[float]
 
 def predicted_noise(results: dict[str, Result]) -> Iterator[Claim]:
     """The planner's noise against every run with halves, perpendicular probes and A from 1."""
-    runs = [
-        result
+    ratios = [
+        ratio
         for result in results.values()
         if "ip2" in result.images and not result.scene.theta and result.scene.amplitude >= 1
+        for ratio in _predicted_over_simulated(result)
     ]
-    cause = (
-        "Subtracting the unaberrated PSF leaves faint Airy rings, because the aberrated one is "
-        "dimmer. The interpolation's weights modulate them, so near the axis the drift's bias has "
-        "rings too. They do not average down, and the planner leaves them out. They show only "
-        "where drift is the main noise and N nears 100,000, and also flatten its slope there."
-    )
-    for nearest, where in ((0, "all pixels"), (_RINGS, f"beyond {_RINGS // 2} lambda/D")):
-        ratios = [ratio for run in runs for ratio in _predicted_over_simulated(run, nearest)]
-        for which, value in (("least", np.min(ratios)), ("greatest", np.max(ratios))):
-            quantity = f"Predicted / simulated noise, {where}: {which} of {len(ratios)} cases"
-            known = cause if not nearest and 0.65 < value < 0.75 else ""
-            yield Claim(quantity, "no figure", value, 0.75, 1.25, known)
+    for which, value in (("least", np.min(ratios)), ("greatest", np.max(ratios))):
+        quantity = f"Predicted / simulated noise: {which} of {len(ratios)} cases"
+        yield Claim(quantity, "no figure", value, 0.75, 1.25)

@@ -157,11 +157,6 @@ def three_noises(results: Results) -> Iterator[Claim]:
 
 def theta(results: Results) -> Iterator[Claim]:
     """What probes that are not perpendicular cost in region (i), and what the cure gives back."""
-    cause = (
-        "The free-argument solution is exact only for a field that is constant within a set. Its "
-        "cross term compares frames taken at different times, which adds drift noise: worked out "
-        "exactly, 1.14 times that at 0 degrees. The 400 pixels measure that to about 5%."
-    )
     limit = round(-3.6 + _decades_short(results["photon"]), 1)
     for noise in NOISES:
         two, four = (results[f"{noise}, theta={angle}"] for angle in (2, 4))
@@ -171,9 +166,8 @@ def theta(results: Results) -> Iterator[Claim]:
             f"4 degrees, {noise} noise: log SD / BC", limit, math.log10(four.sd()[-1, 0]), 0.2
         )
         cured = four.sd("cured")[-1, 0] / right
-        known = cause if noise == "speckle" and 1.2 < cured < 1.3 else ""
         quantity = "The same, free-argument solution: SD / SD at 0"
-        yield Claim(quantity, "no figure", cured, 0.8, 1.2, known)
+        yield Claim(quantity, "no figure", cured, 0.8, 1.2)
 
 
 def amplitude(results: Results) -> Iterator[Claim]:

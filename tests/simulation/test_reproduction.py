@@ -23,7 +23,7 @@ def test_the_quick_form_agrees_with_the_paper_but_for_three_known_values(tmp_pat
         "SD at A = 1 / at A = 2, BP = 10,000",
     ]
     assert table["ours"][~inside] == pytest.approx([7.8, 1.42, 1.3], rel=0.1)
-    assert (status, len(table)) == (0, 102)
+    assert (status, len(table)) == (0, 100)
     assert out.strip() == (tmp_path / "comparison.md").read_text().strip()
     assert len(list(tmp_path.glob("paper_*.png"))) == 6
     assert "already exists" in cdisan("reproduce", "-o", tmp_path)[2]
