@@ -1,4 +1,4 @@
-"""Progress of long work: a bar on a terminal, plain log lines elsewhere."""
+"""How much is said about long work: a bar on a terminal, plain log lines elsewhere."""
 
 import logging
 import sys
@@ -50,3 +50,15 @@ def progress(label: str, total: float) -> Iterator[Callable[[float], None]]:
             log.info("%s: %.0f%%, about %.0f s left", label, 100 * done / total, left)
 
     yield advance
+
+
+@contextmanager
+def log_level(name: str, level: int) -> Iterator[None]:
+    """Show only messages of at least `level` from the logger `name`, for a while."""
+    logger = logging.getLogger(name)
+    before = logger.level
+    logger.setLevel(level)
+    try:
+        yield
+    finally:
+        logger.setLevel(before)

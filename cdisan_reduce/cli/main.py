@@ -17,6 +17,7 @@ from importlib import import_module
 
 from .._version import __version__
 from ..errors import InputError
+from ..progress import log_level
 
 COMMANDS = {
     "reduce": "reduce frames to I_p images with error bars",
@@ -73,15 +74,13 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
 
 @contextmanager
 def _logging(quiet: bool) -> Iterator[None]:
-    logger = logging.getLogger("cdisan_reduce")
-    handler, level = _Messages(), logger.level
+    logger, handler = logging.getLogger("cdisan_reduce"), _Messages()
     logger.addHandler(handler)
-    logger.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
-        yield
+        with log_level(logger.name, logging.WARNING if quiet else logging.INFO):
+            yield
     finally:
         logger.removeHandler(handler)
-        logger.setLevel(level)
 
 
 @contextmanager

@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--center", type=pixel, metavar="X,Y", help="0-based position of the star")
 
     add = parser.add_argument_group("calibration, in place of the night's own").add_argument
-    add("--dark", nargs="+", action="extend", metavar="F", help="a master dark, or raw darks")
+    add("--dark", action="append", metavar="F", help="a master dark; repeat it for raw darks")
     add("--flat", metavar="F", help="flat field")
     add("--bad-pixels", metavar="F", help="map that is non-zero at bad pixels")
     add("--psf", metavar="F", help="the unocculted star")

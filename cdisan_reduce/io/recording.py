@@ -1,6 +1,6 @@
 """A recording: the files of one observation, seen as numbered sets."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -121,7 +121,7 @@ class Recording:
 
     def batches(
         self, first: int = 0, stop: int | None = None, *, max_sets: int = 256
-    ) -> Iterator[SetBatch]:
+    ) -> Generator[SetBatch, None, None]:
         """Yield the complete sets with ``first <= number < stop``, in order.
 
         Parameters

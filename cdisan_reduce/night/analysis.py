@@ -1,8 +1,6 @@
 """From a reduced image to its candidates, limits, profiles and pictures."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import astropy.units as u
@@ -15,6 +13,7 @@ from ..errors import InputError
 from ..io.output import atomic_path
 from ..io.products import read_product, write_product, write_table
 from ..pipeline.config import Config
+from ..progress import log_level
 from .state import Record, Store
 
 log = logging.getLogger(__name__)
@@ -78,19 +77,7 @@ def _pictures(
     return pictures
 
 
-@contextmanager
-def _only_warnings() -> Iterator[None]:
-    """Keep the finishing steps from each saying where the star is."""
-    logger = logging.getLogger("cdisan_reduce.finishing")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
-@_only_warnings()
+@log_level("cdisan_reduce.finishing", logging.WARNING)
 def analyse(
     store: Store, label: str, source: str, config: Config, *, debias: bool = True
 ) -> tuple[list[Path], Record]:

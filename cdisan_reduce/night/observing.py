@@ -17,7 +17,8 @@ from ..io.products import write_product, write_table
 from ..io.stacks import describe
 from ..pipeline.config import Config
 from ..pipeline.diagnostics import noise_levels, probe_figures
-from ..pipeline.job import Job, in_step, prepare
+from ..pipeline.job import Job, prepare
+from ..pipeline.mending import in_step
 from ..pipeline.options import Options
 from ..pipeline.parallel import Workers
 from ..pipeline.result import Reduction, product_paths

@@ -1,19 +1,14 @@
 """A recording with its calibrations, ready to be summed whole or in parts."""
 
-import copy
 import hashlib
 import logging
 import os
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
-
-from ..errors import InputError
 from ..io.calibration import LoadedCalibration
 from ..io.metadata import set_times
 from ..io.recording import Recording, open_recording
@@ -21,21 +16,17 @@ from ..progress import progress
 from ..reduction.accumulator import Accumulator, Setup
 from ..reduction.blocks import block_length
 from ..reduction.moments import Moments
-from ..reduction.screening.phase import PhaseError
 from ..reduction.screening.screen import SETS_PER_STOP, STOPS, stops_among
 from ..sets import SetBatch
-from ..tags import SKIP
 from .options import Options
 from .preparation import set_up
 from .result import Reduction, solve
-from .slips import Slip, describe, find_slips, unskipped
+from .slips import Slip, describe
 
 log = logging.getLogger(__name__)
 
 _NAMED_INPUTS = 6
 _MANY_GZIP_FILES = 40  # with fewer, seeking would add much to the time of the pass
-
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -105,36 +96,6 @@ class Job:
         )
         return replace(moments, ledger=replace(moments.ledger, faults=tuple(faults)))
 
-    def mended(self) -> "Job":
-        """Search the frames for slips, after a `PhaseError`, and return a job that follows them.
-
-        Its sets are numbered anew, so work that this job has done must be done again.
-        """
-        recording, screening = self.recording, self.setup.screening
-        assert screening is not None
-        log.info("The frames are out of step with their tags; searching for the true phase.")
-        counted = recording.layout in ("interleaved", "untagged")
-        cycle = tuple(tag for tag in recording.cycle if counted or tag != SKIP)
-        surveyed = _with_skip_frames(recording) if counted else recording
-        with closing(surveyed.batches(max_sets=block_length(recording.shape))) as batches:
-            slips = find_slips(batches, cycle, screening, surveyed.locate)
-        if slips and not counted:
-            raise InputError(
-                f"from frame {slips[0].frame} of the recording on, the frames' own tags are wrong: "
-                f"the faint, unprobed frames show that the set there begins with "
-                f"{cycle[slips[0].place]}, not {cycle[0]}",
-                "Mend the tags, or turn this test off with --no-screening",
-                recording.paths[0],
-            )
-        for slip in slips:
-            log.warning("%s", slip.note)
-        if slips:
-            recording = _open(self.inputs, self.options, slips)
-        unsure = tuple(_sets_near(recording, slip) for slip in slips if slip.margin)
-        screening = replace(screening, unsure=unsure).referred_to(_stops(recording))
-        setup = replace(self.setup, screening=screening, key=f"{self.setup.key}-mended")
-        return replace(self, recording=recording, setup=setup, slips=tuple(slips))
-
     def finish(self, moments: Moments, *, quiet: bool = False) -> Reduction:
         """Give summed moments this job's header and notes, and work out the images."""
         ledger = replace(
@@ -160,7 +121,8 @@ def _input_names(recording: Recording) -> str:
     return ", ".join(names)
 
 
-def _open(inputs: Any, options: Options, slips: Iterable[Slip] = ()) -> Recording:
+def open_inputs(inputs: Any, options: Options, slips: Iterable[Slip] = ()) -> Recording:
+    """Open a recording with the options' tags and cards, less the files that they name."""
     return open_recording(
         inputs,
         sequence=options.sequence,
@@ -171,14 +133,8 @@ def _open(inputs: Any, options: Options, slips: Iterable[Slip] = ()) -> Recordin
     )
 
 
-def _with_skip_frames(recording: Recording) -> Recording:
-    plan = copy.copy(recording.plan)
-    plan.cycle, plan.needed = unskipped(plan.cycle), np.ones_like(plan.needed)
-    return replace(recording, plan=plan)
-
-
-def _stops(recording: Recording) -> Iterator[SetBatch]:
-    """Yield a few sets at each of several moments."""
+def reference_sets(recording: Recording) -> Iterator[SetBatch]:
+    """Yield a few sets at each of several moments, to show what normal frames are like."""
     if recording.cubes[0].image.gzipped and len(recording.paths) < _MANY_GZIP_FILES:
         with closing(recording.batches(max_sets=SETS_PER_STOP)) as batches:
             yield from islice(batches, STOPS)
@@ -188,24 +144,10 @@ def _stops(recording: Recording) -> Iterator[SetBatch]:
             yield from islice(batches, 1)
 
 
-def _sets_near(recording: Recording, slip: Slip) -> range:
-    """Return the numbers of the sets that have a frame within the slip's margin."""
-
-    def first_frame(number: int) -> int:
-        complete = next(recording.plan.grids(number, recording.span, 1)).number[0]
-        return recording.locate(int(complete))[2]
-
-    numbers, length = range(recording.span), len(recording.cycle)
-    return range(
-        bisect_right(numbers, slip.frame - slip.margin - length, key=first_frame),
-        bisect_left(numbers, slip.frame + slip.margin, key=first_frame),
-    )
-
-
 def prepare(inputs: Any, options: Options) -> Job:
     """Read the headers and the calibrations of a recording."""
     inputs = inputs if isinstance(inputs, str | os.PathLike) else list(inputs)
-    recording = _open(inputs, options)
+    recording = open_inputs(inputs, options)
     setup, calibration = set_up(
         recording.header,
         recording.shape,
@@ -217,16 +159,7 @@ def prepare(inputs: Any, options: Options) -> Job:
     )
     set_times(setup.header, recording.start_mjd, recording.end_mjd)
     if setup.screening:
-        setup = replace(setup, screening=setup.screening.referred_to(_stops(recording)))
+        setup = replace(setup, screening=setup.screening.referred_to(reference_sets(recording)))
     return Job(
         recording=recording, options=options, calibration=calibration, setup=setup, inputs=inputs
     )
-
-
-def in_step(job: Job, work: Callable[[Job], Result]) -> Result:
-    """Return ``work(job)``; or, if the frames prove out of step, ``work`` of the mended job."""
-    try:
-        return work(job)
-    except PhaseError:
-        pass
-    return work(job.mended())

@@ -39,8 +39,8 @@ def _start(part: Moments | Path) -> float:
 
 def _disagreements(total: Moments, part: Moments, keep_theta: bool) -> list[str]:
     """Refuse a part that cannot join the total, and remark on one that perhaps should not."""
-    thetas = [0.0 if each.theta is None else each.theta for each in (total, part)]
-    if keep_theta and total.shape == part.shape and not np.allclose(*thetas, equal_nan=True):
+    ours, theirs = (0.0 if each.theta is None else each.theta for each in (total, part))
+    if keep_theta and total.shape == part.shape and not np.allclose(ours, theirs, equal_nan=True):
         raise InputError(
             "these moments were reduced with another theta than those before",
             "Say which to use with --theta",

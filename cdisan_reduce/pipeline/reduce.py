@@ -9,7 +9,8 @@ from ..io.output import check_outputs
 from .config import load_config
 from .cube import reduce_cube
 from .extras import extra_paths, reduce_job, remove_stale
-from .job import in_step, prepare
+from .job import prepare
+from .mending import in_step
 from .options import Options
 from .result import Reduction, product_paths
 

@@ -189,7 +189,7 @@ class Accumulator:
     def snapshot(self) -> Moments:
         """Return the moments so far. More sets can be added afterwards."""
         twin = copy.copy(self)
-        twin._totals = Totals(*(array.copy() for array in self._totals))
+        twin._totals = copy.deepcopy(self._totals)
         twin._gram = self._gram.copy()
         twin._blocks, twin._screen = copy.copy(self._blocks), copy.copy(self._screen)
         return twin.close()

@@ -9,12 +9,12 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from ..sets import SetBatch
 from ..tags import needed_tags
-from .simd import DOUBLE, INDEX, SINGLE, Memory, Vector, loop, prefetch
+from .simd import DOUBLE, INDEX, SINGLE, Memory, Vector, intrinsic, loop, prefetch
 
 LANES = 16
 STORED_TYPES = ("i1", "u1", "i2", "u2", "f4", "i4", "u4", "i8", "u8", "f8")

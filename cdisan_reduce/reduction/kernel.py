@@ -16,13 +16,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from ..jit import compiled
 from .decoding import LANES, Encoding, Frames, decode
 from .outliers import all_clear, clean_pixel
-from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, loop, prefetch
+from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, intrinsic, loop, prefetch
 from .sums import Terms, evaluate, table
 
 BLOCK_SETS = 32

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from ..dq import DROPOUT, OUTLIER, SATURATED
 from .decoding import LANES
-from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, loop
+from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, intrinsic, loop
 
 # Ratios of squares that a hit must exceed.
 _OVER_OWN_SET = 9.0  # the four smaller differences, summed, of the set and its neighbours

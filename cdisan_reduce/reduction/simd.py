@@ -9,7 +9,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils
+
+# An intrinsic is called without its first parameter, which numba's own annotations do not say.
+intrinsic: Any = extending.intrinsic
 
 SINGLE, DOUBLE, INDEX = ir.FloatType(), ir.DoubleType(), ir.IntType(64)
 _FUSE = ("contract",)
