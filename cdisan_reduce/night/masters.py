@@ -44,8 +44,11 @@ def find_bad_pixels(dark: NDArray | None, flat: NDArray | None) -> NDArray[np.ui
     flags = np.zeros((flat if dark is None else dark).shape, np.uint32)  # type: ignore[union-attr]
     if dark is not None:
         marked, around = _outliers(dark)
-        # Whole counts with little noise have no scatter by ccdproc's measure.
-        flags[marked & (dark - around > 1)] |= dq.HOT | dq.DO_NOT_USE
+        # In a mean of a few whole counts, ccdproc's local percentiles can coincide and find no
+        # scatter. So a hot pixel must also stand out from the frame as a whole.
+        excess = dark - around
+        least = max(1, _OUTLIER_SIGMA * np.nanpercentile(np.abs(excess), 90) / 1.645)
+        flags[marked & (excess > least)] |= dq.HOT | dq.DO_NOT_USE
     if flat is not None:
         marked, around = _outliers(flat)
         flags[marked & (abs(flat - around) > _FLAT_TOLERANCE * around)] |= dq.DEAD | dq.DO_NOT_USE

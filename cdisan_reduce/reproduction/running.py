@@ -4,9 +4,8 @@ import io
 import logging
 import threading
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -19,7 +18,7 @@ from ..errors import InputError
 from ..io.fitsfiles import FORMAT_VERSION
 from ..io.output import atomic_path
 from ..pipeline.reducer import Reducer
-from ..progress import progress
+from ..progress import log_level, progress
 from ..simulation.scene import Scene
 from ..simulation.stream import Fields, speckle_fields, stream
 from .experiments import Run
@@ -80,18 +79,6 @@ class _Running:
                 self.images.setdefault(kind, []).append(image.data)
 
 
-@contextmanager
-def _quiet_reducer() -> Iterator[None]:
-    """Hold back the warnings about short recordings, which these runs make on purpose."""
-    logger = logging.getLogger(Reducer.__module__.rpartition(".")[0])
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
 def run_group(label: str, runs: dict[str, Run], threads: int) -> Images:
     """Make the runs side by side. Each takes a corner of the paper's 100 x 50 speckle field."""
     scenes = [run.scene for run in runs.values()]
@@ -99,7 +86,7 @@ def run_group(label: str, runs: dict[str, Run], threads: int) -> Images:
     fields = lru_cache(2 * _STEP + 3)(speckle_fields(replace(scenes[0], shape=Scene.shape)))
     running = {name: _Running(run, fields) for name, run in runs.items()}
     with (
-        _quiet_reducer(),
+        log_level("cdisan_reduce.pipeline", logging.ERROR),  # these runs are short on purpose
         ThreadPoolExecutor(threads) as pool,
         progress(label.capitalize(), intervals) as advance,
     ):
