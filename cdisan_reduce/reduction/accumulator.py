@@ -20,7 +20,7 @@ from .sums import table
 from .threads import available_cores, in_threads
 from .windows import Grid, Windows, most_windows
 
-_BATCH_BYTES = 168_000_000
+_BATCH_BYTES = 84_000_000
 _PIXEL_SETS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
 
 
@@ -133,7 +133,7 @@ class Accumulator:
         self._totals.origin[:] = np.median(level[usable]) if usable.any() else 0
 
     def batch_sets(self, itemsize: int) -> int:
-        """Return a good number of sets for a batch: whole blocks, and about 160 MB."""
+        """Return a good number of sets for a batch: whole blocks, and about 80 MB."""
         block = self._blocks.length
         size = block * len(self.setup.cycle) * self._pixels * itemsize
         return block * int(np.clip(_BATCH_BYTES // size, 1, 64))
