@@ -56,7 +56,7 @@ def estimate(moments: Moments, probed: NDArray[np.bool_]) -> Estimate:
         means = {name: moments.sums[name][tile] / np.maximum(counts, 1) for name in sums.names}
         steady = {**amplitude.steady(means, tile), "n": counts}
         corrections = fit_corrections(
-            steady, sums.degree, probed[tile], given[tile], timing, moments.timed
+            steady, sums.degree, probed[tile], given[tile], timing, moments.timed, amplitude.swing
         )
         probed[tile] &= ~corrections.wild
         report.add(corrections, given[tile], probed[tile])

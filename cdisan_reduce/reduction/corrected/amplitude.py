@@ -30,6 +30,8 @@ class Amplitude:
     ----------
     extremes : tuple of float
         The least and the greatest amplitude, relative to its rms.
+    swing : float
+        The variance of the relative intensity that is corrected.
     drifts : bool
         Whether it changes enough to be corrected. If not, the methods change nothing.
     """
@@ -63,6 +65,8 @@ class Amplitude:
         held = 0.1 * sets + 1e-9
         line = np.linalg.solve(gram + np.diag(held), (sets + held) * level)
         self._level = 1 + strength * (np.maximum(line, max(0.7 * full.min(), 0.02)) - 1)
+        self._level /= self._share @ self._level if self.drifts else 1
+        self.swing = float((self._level - 1) @ gram @ (self._level - 1) / gram.sum())
 
     def _weighted(self, name: str, tile: Tile, factors: Floats) -> Floats:
         """Return the mean of a term times a factor that is given for each window."""
@@ -84,17 +88,15 @@ class Amplitude:
         """Return all the means as they would be with a steady amplitude."""
         if not self.drifts:
             return means
-        level = self._level / (self._share @ self._level)
+        level = self._level
         means = dict(means)
         moved = {name: self._weighted(name, tile, level - 1) for name in ("s1", "s2", "d1", "d2")}
-        gram = self._moments.windows.gram
-        spread = (level - 1) @ gram @ (level - 1) / gram.sum()
         # This much of the covariances is only the drift of D itself.
         for s in ("s1", "s2"):
             for d in ("d1", "d2"):
                 means[s + d] = means[s + d] - means[s] * moved[d]
         for u, v in (("s1", "s1"), ("s1", "s2"), ("s2", "s2")):
-            own = means[u] * moved[v] + means[v] * moved[u] - means[u] * means[v] * spread
+            own = means[u] * moved[v] + means[v] * moved[u] - means[u] * means[v] * self.swing
             means[u + v] = means[u + v] - own
         return {
             name: mean / (self._share @ level ** (name.count("d") / 2))

@@ -71,32 +71,40 @@ class _Equations:
         """``I_0`` less its linear part depends on the product of the moving ``x_1`` and ``x_2``."""
         pixels, motion, m = self.pixels, self.motion, self.moment
         scatter, cross, both = self.scatter, self.cross, self.scatter.prod(axis=0)
-        along = np.array([m("i0", "d1"), m("i0", "d2")])
-        linear = scatter[::-1] * along - cross * along[::-1]
-        linear /= np.maximum(both - cross**2, 1e-6 * both)
-        value = m("i0", "d1", "d2")
-        value -= linear[0] * m("d1", "d1", "d2") + linear[1] * m("d1", "d2", "d2")
-        value = (1 - self.sine**2) * value - m("d1", "d1", "d1", "d2") - m("d1", "d2", "d2", "d2")
+        skews = np.array([m("d1", "d1", "d2"), m("d1", "d2", "d2")])
+
+        def linear_part(along: Floats) -> Floats:
+            """Return what a term's regression on the two fields adds to its covariance here."""
+            slopes = scatter[::-1] * along - cross * along[::-1]
+            return (slopes * skews).sum(axis=0) / np.maximum(both - cross**2, 1e-6 * both)
+
+        along = (1 - self.sine**2) * np.array([m("i0", "d1"), m("i0", "d2")])
+        along -= np.array([m("d1", "d1", "d1"), m("d2", "d2", "d2")]) + skews[::-1]
+        value = (1 - self.sine**2) * m("i0", "d1", "d2") - linear_part(along)
+        value -= m("d1", "d1", "d1", "d2") + m("d1", "d2", "d2", "d2")
         value += (scatter + 2 * self.noise).sum(axis=0) * cross
         signal = self.signal.sum(axis=0)
 
         pairs = ("i0", "d1"), ("i0", "d2"), ("d1", "d2")
         decay = np.array([motion.decay(motion.timing.between(*pair)) for pair in pairs])
         square = m("d1", "d1", "d2", "d2") - cross**2 - both + (scatter - self.noise).prod(axis=0)
+        square -= linear_part(skews)
         fading = np.maximum(2 * np.exp(-decay[2]) - np.exp(-decay[0] - decay[1]), 0.5)
 
         white = pixels.noise_0 + 4 * (self.noise * (self.static**2 + 3 * scatter)).sum(axis=0)
         drift = 8 * pixels.moving * ((self.static**2 + 2 * pixels.moving) * decay[:2]).sum(axis=0)
         wobble = (self.jitter.possible / self.probe**4).mean(axis=0) + (self.b**2).sum(axis=(0, 1))
+        wobble += 8 * self.jitter.swing
         speckled = drift * motion.step_memory + wobble / 4 * pixels.speckle**2 * motion.memory
         bias = signal * (self.doubt + 2 * self.shared + decay[1] * self.apparent)
         bias += pixels.gain * pixels.moving * (self.static / self.probe).prod(axis=0) / 2
+        bias += pixels.gain * signal * cross / self.probe.prod(axis=0)
         bias += 2 * pixels.noise_doubt * self.noise.sum(axis=0) * cross
         return pixels.evidence(
             value + signal * (self.apparent + self.shared),
             2 * square * fading,
-            white=(white + self.floor) * both,
-            speckled=speckled * both,
+            white=(white + self.floor) * (both + 4 * cross**2),
+            speckled=speckled * (both + cross**2),
             bias=bias,
             lever=2 * self.share.prod(axis=0) * both,
         )
@@ -129,11 +137,15 @@ class _Equations:
         bias = 2 * across * self.doubt - motion.doubt * drift / 2 + 0.3 * unsteady
         bias += (0.2 + pixels.noise_doubt) * photons
         bias += 2 * along * (pixels.noise_doubt * self.noise[x] + within * pixels.moving)
+        # The probes' scale is only as good as the offsets, and a steady amplitude.
+        scale = (self.b**2).sum(axis=(0, 1)) / 2 + self.sine**2 / 20 + self.jitter.swing / 2
+        bias += 2 * along * pixels.moving * scale
+        swung = 2 * self.jitter.swing * pixels.speckle**3 * motion.memory
         return pixels.evidence(
             value,
             2 * (along * cross + across * self.signal[x] + m(*sorted((d, d, other)))),
             white=white + 8 * (self.static[x] * self.noise[x]) ** 2,
-            speckled=speckled * pixels.moving,
+            speckled=speckled * pixels.moving + swung,
             bias=bias,
             lever=2 * across * self.share[x] * self.scatter[x],
         )
@@ -165,17 +177,15 @@ def fit_angle(
     found = Fit(np.zeros_like(given), np.zeros_like(given), 0.0)
     limit = np.maximum(abs(given), _LARGEST_SINE)
     not_ideal = min(float(abs(b).max()) / 0.003, 1)
-    for _ in range(2):  # the equations hold the angle itself, weakly
+    for detailed in (False, True):  # the equations hold the angle itself, weakly
         equations = _Equations(pixels, motion, jitter, b, given + found.value)
         direct = equations.curvature().plus(equations.gradient(0)).plus(equations.gradient(1))
         isotropy = equations.isotropy()
         evidence = direct.plus(isotropy, _agreement(isotropy, direct))
         evidence = replace(evidence, score=evidence.score - evidence.information * given)
-        found = fit(evidence, largest=0.3, detailed=True)
+        found = fit(evidence, largest=0.3, detailed=detailed)
         found = found.times(
             motion.trust * max(found.detection(needed), not_ideal * found.detection(1))
         )
         found = found._replace(value=np.clip(given + found.value, -limit, limit) - given)
-        if not found.value.any():
-            break
     return found

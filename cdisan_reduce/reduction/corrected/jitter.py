@@ -22,11 +22,14 @@ class Jitter(NamedTuple):
     separate : ndarray
         The part that the states do not share. It adds as much to ``<d_X^2>``, as noise does, but
         the halves do not see it.
+    swing : float
+        The variance of the relative probe intensity over longer times.
     """
 
     possible: Floats
     detected: Floats
     separate: Floats
+    swing: float
 
 
 def _excess(pixels: Pixels, motion: Motion, x: int, y: int, measured: Floats) -> Evidence:
@@ -45,7 +48,7 @@ def _excess(pixels: Pixels, motion: Motion, x: int, y: int, measured: Floats) ->
     )
 
 
-def fit_jitter(pixels: Pixels, motion: Motion) -> Jitter:
+def fit_jitter(pixels: Pixels, motion: Motion, swing: float) -> Jitter:
     """Measure how unsteady the probes are from set to set."""
     expected = [[motion.expected(s, d) for d in ("d1", "d2")] for s in ("s1", "s2")]
     left = pixels.unexplained(expected + np.eye(2)[:, :, None, None] * pixels.imbalance)
@@ -58,4 +61,5 @@ def fit_jitter(pixels: Pixels, motion: Motion) -> Jitter:
     if detected.any() and not motion.guessed:
         shared = fit(_excess(pixels, motion, 0, 1, left[0, 1]), largest=1.0).value
         separate = np.maximum(detected - np.maximum(shared, 0), 0)
-    return Jitter(*(each * pixels.probe**4 for each in (possible, detected, separate)))
+    square = pixels.probe**4
+    return Jitter(possible * square, detected * square, separate * square, swing)

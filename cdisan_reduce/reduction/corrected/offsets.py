@@ -108,4 +108,4 @@ def fit_offsets(pixels: Pixels, motion: Motion, jitter: Jitter) -> tuple[Fit, fl
     found = Fit(value, variance, float(np.linalg.norm(significances))).beyond(needed)
     # What is left of the drift can pass for a very small offset.
     size = pixels.typical((value**2).sum(axis=(0, 1))) ** 0.5
-    return found.times(ramp(size / max(change, 1e-12), 0.01, 0.02)), needed
+    return found.times(ramp(size / max(change, 1e-12), 0.03, 0.06)), needed

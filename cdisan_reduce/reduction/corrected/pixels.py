@@ -62,12 +62,13 @@ class Pixels:
         self.probe = np.sqrt(self.pair("s#") / 2)
         self.static = self.pair("d#") / (4 * self.probe)
         self.scatter = np.array([self.central(d, d) for d in ("d1", "d2")]) / (4 * self.probe) ** 2
-        self.scatter = np.maximum(self.scatter, 0) + (PRECISION * self.probe) ** 2
+        self.scatter = np.maximum(self.scatter, 0) + (PRECISION * self.probe / 4) ** 2
         self.cross = self.central("d1", "d2") / (16 * self.probe.prod(axis=0))
         self.rest_s = np.maximum(self.unexplained(0)[[0, 1], [0, 1]], 0)
         self._measure_noise(usable)
 
         noise = self.noise * (1 + self.noise_doubt + 1.5 / np.sqrt(n))
+        noise += (100 * PRECISION) ** 2 * (self.probe**2 + self.static**2)  # the sums' rounding
         self.share = Patches(n.shape, 1.7).mean(1 - noise / self.scatter, usable * 1.0)
         self.share = np.maximum(self.share, 0)
         weight = self.scatter**-2

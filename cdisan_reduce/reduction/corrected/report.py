@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .amplitude import Amplitude
-from .patches import Floats, Patches
+from .patches import Floats, Patches, ramp
 from .solution import Corrections
 
 _FEWEST_PIXELS = 100
@@ -27,7 +27,7 @@ def scatter_over_sigma(
     if usable.sum() < _FEWEST_PIXELS:
         return None
     image, sigma = np.where(usable, image, 0), np.sqrt(np.where(usable, variance, np.inf))
-    negative = -np.quantile((image / sigma)[usable], 0.1) / _TENTH
+    negative = np.sqrt(2 * np.mean(np.minimum(image / sigma, 0)[usable] ** 2))
 
     patches, kept = Patches(image.shape, _BACKGROUND), usable
     weight = (sigma.min() / sigma) ** 2
@@ -35,8 +35,8 @@ def scatter_over_sigma(
         rough = abs(image - patches.mean(image, kept * weight)) / sigma
         kept = usable & (rough <= 2 * np.quantile(rough[usable], 0.8))
     thirds = np.array_split(rough[usable][np.argsort(static[usable] / sigma[usable])], 3)
-    faint, bright = (np.quantile(third, 0.8) / _TENTH for third in thirds[::2])
-    speckled = np.sqrt((1 + (bright / max(faint, 1)) ** 2) / 2)
+    factors = np.array([np.quantile(third, 0.8) for third in thirds]) / _TENTH
+    speckled = np.sqrt(np.mean(factors**2)) * ramp(factors[2] / max(factors[0], 1), 1.3, 2)
     return float(max(negative, speckled, 1))
 
 
@@ -92,11 +92,13 @@ class Report:
         if np.mean(trust) < 0.5:
             notes.append(
                 "The speckles change too much within a set for the probes' errors to be measured "
-                "over most of the field, so they stay there. A faster cycle or brighter probes would help."
+                "over most of the field, so they stay there. A faster cycle or brighter probes "
+                "would help."
             )
         if factor is not None and factor > _SYSTEMATIC:
             notes.append(
                 f"Systematic errors dominate the corrected image: it scatters {factor:.1f} times "
-                "as much as its variance says. Judge a candidate by the scatter around it."
+                "as much as its variance says. "
+                "Judge a candidate by the scatter around it."
             )
         return cards, notes

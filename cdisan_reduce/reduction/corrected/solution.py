@@ -66,11 +66,12 @@ def fit_corrections(
     given: Floats,
     timing: Timing,
     timed: bool,
+    swing: float,
 ) -> Corrections:
     """Measure the corrections in the `usable` pixels. They are zero elsewhere.
 
-    `means` holds the count of sets as ``n``, `degrees` the power of intensity in each mean, and
-    `given` the user's ``sin(theta)``.
+    `means` holds the count of sets as ``n``, `degrees` the power of intensity in each mean,
+    `given` the user's ``sin(theta)``, and `swing` is that of `Amplitude`.
     """
     result = Corrections.none(usable.shape)
     usable = usable & (means["n"] > FEWEST_SETS)
@@ -89,7 +90,7 @@ def fit_corrections(
 
     pixels = Pixels(scaled, scaled["n"], usable)
     motion = Motion(pixels, timing, timed)
-    jitter = fit_jitter(pixels, motion)
+    jitter = fit_jitter(pixels, motion, swing)
     motion.distrust(jitter.possible)
     offset, needed = fit_offsets(pixels, motion, jitter)
     sine = fit_angle(pixels, motion, jitter, offset.value, given[box], needed)

@@ -1,0 +1,117 @@
+"""The corrected estimator through HCIPy's optics."""
+
+from dataclasses import replace
+from functools import cache
+
+import hcipy
+import numpy as np
+import pytest
+from support.judging import flux, rms
+from support.optics import Scene
+
+from cdisan_reduce import Reducer, merge
+from cdisan_reduce.tags import STATES
+
+SCENE = Scene(size=54, pupil_size=32, planets=((45, 33, 2e-5),), seed=41)
+
+
+def reduce_frames(frames, *args, **options):
+    reducer = Reducer(*args, **options)
+    reducer.add(frames)
+    return reducer.result()
+
+
+@cache
+def reference():
+    frames = SCENE.frames(1000)
+    return frames, reduce_frames(frames)
+
+
+def residuals(scene, result, before=None):
+    region = scene.probed & ~result.best.mask
+    assert region.sum() > 0.95 * scene.probed.sum()
+    return [(ccd.data - scene.planet_image)[region] for ccd in (before or result.ip2, result.best)]
+
+
+@pytest.mark.parametrize(
+    ("coronagraph", "pupil", "tolerance"),
+    [("perfect", "obstructed", 1e-4), ("lyot", "vlt", 1e-4), ("vortex", "clear", 2e-2)],
+)
+def test_the_scene_is_what_hcipy_propagates(coronagraph, pupil, tolerance):
+    scene = replace(SCENE, coronagraph=coronagraph, pupil=pupil)
+    phase = scene.probes[0] + np.random.default_rng(1).normal(0, 0.05, (32, 32))
+    focus = hcipy.FraunhoferPropagator(scene.pupil_grid, scene.focal_grid)
+    light = hcipy.Wavefront(scene.aperture * np.exp(1j * phase.ravel()))
+    light = scene.element(scene.pupil_grid)(light)
+    light.electric_field *= scene.lyot_stop
+    peak = focus(hcipy.Wavefront(scene.aperture * scene.lyot_stop)).intensity.max()
+    expected = np.asarray(focus(light).intensity.shaped / peak)[scene.probed]
+    found = abs(scene.field(phase)[scene.probed]) ** 2
+    np.testing.assert_allclose(found, expected, atol=tolerance * expected.mean())
+
+
+def test_the_residual_falls_to_its_statistical_error():
+    _, result = reference()
+    before, after = residuals(SCENE, result)
+    assert rms(after) < 0.3 * rms(before)
+    assert flux(result.best, SCENE.planet_image * SCENE.probed) == pytest.approx(1, abs=0.05)
+    pull = (result.best.data - SCENE.planet_image) / result.best.uncertainty.array**0.5
+    assert 0.7 < pull[SCENE.probed & ~result.best.mask].std() < 1.4
+    assert {"drift", "offset", "angle"} <= set(result.best.meta["CORRECTS"].split(","))
+    everywhere = ~result.best.mask
+    before, after = (
+        (ccd.data - SCENE.planet_image)[everywhere] for ccd in (result.ip2, result.best)
+    )
+    assert abs(after).max() < abs(before).max()
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [
+        ({"coronagraph": "lyot", "probe_contrast": 2e-4}, 0.4),
+        ({"motion": "markov", "pupil": "vlt"}, 0.6),
+        ({"motion": "wind", "sets_per_t0": 50}, 0.7),
+        ({"motion": "wind", "sets_per_t0": 15}, 1.1),
+    ],
+    ids=str,
+)
+def test_other_scenes(options, most):
+    scene = replace(SCENE, peak_photons=None, **options)
+    before, after = residuals(scene, reduce_frames(scene.frames(600)))
+    assert rms(after) < most * rms(before)
+
+
+def test_without_halves_the_probes_are_still_corrected():
+    frames, _ = reference()
+    result = reduce_frames((frames[::2] + frames[1::2]) / 2, STATES)
+    before, after = residuals(SCENE, result, result.ip1)
+    assert after.std() < 0.6 * before.std()
+    assert "drift" not in result.best.meta["CORRECTS"]
+
+
+def test_systematic_errors_are_reported_with_their_factor():
+    scene = replace(SCENE, moving=0.0, planets=())
+    result = reduce_frames(scene.frames(300))
+    pull = (result.best.data / result.best.uncertainty.array**0.5)[~result.best.mask]
+    assert pull.std() > 3
+    assert 0.5 < result.best.meta["SYSFAC"] / pull.std() < 1.5
+    assert any("Systematic errors dominate" in note for note in result.notes)
+
+
+def test_parts_merge_to_the_whole_in_any_order():
+    frames, whole = reference()
+    parts = [reduce_frames(part).moments for part in np.split(frames, [3330, 7010])]
+    for merged in (merge(parts), merge(parts[::-1])):
+        assert (merged.best.mask == whole.best.mask).mean() > 0.995
+        difference = (merged.best.data - whole.best.data)[SCENE.probed]
+        assert abs(difference).max() < 1e-3 * whole.raw.data[SCENE.probed].mean()
+
+
+def test_the_unit_a_pedestal_and_steady_light_pass_straight_through():
+    frames, result = reference()
+    light = np.random.default_rng(2).uniform(100, 130, frames.shape[1:])
+    other = reduce_frames(frames.astype(float) * 1e6 + light)
+    good = ~result.best.mask
+    assert (other.best.mask == result.best.mask).all()
+    expected = result.best.data * 1e6 + light
+    np.testing.assert_allclose(other.best.data[good], expected[good], rtol=0, atol=1e-4)
