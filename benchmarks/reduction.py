@@ -7,6 +7,7 @@ The simulated recordings are written into FOLDER once (7 GB for all cases), and 
 
 import argparse
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -106,8 +107,8 @@ def run_case(folder, name):
         "steady state, paper's sums only": seconds(bare.accumulate, 4),
         "steady state, --no-corrected": seconds(screened.accumulate, 4),
         "steady state, default": seconds(everything.accumulate, 4),
-        "whole command, --no-corrected": seconds(lambda: command(folder, "--no-corrected"), 3),
-        "whole command, default": seconds(lambda: command(folder), 3),
+        "whole command, --no-corrected": seconds(lambda: command(folder, "--no-corrected"), 4),
+        "whole command, default": seconds(lambda: command(folder), 4),
     }
     print(f"\n{name}: {size:.2f} GB{'s':>22}{'GB/s':>8}{'x baseline':>12}{'x read':>8}")
     for label, taken in times.items():
@@ -121,6 +122,7 @@ def main():
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     args = parser.parse_args()
     logging.disable(logging.WARNING)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     for name in args.cases or CASES:
         run_case(args.folder / name, name)
 
