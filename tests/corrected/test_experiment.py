@@ -126,6 +126,11 @@ def test_a_disc_and_a_bright_planet_keep_their_light_and_raise_no_alarm():
     assert result.best.meta["SYSFAC"] < 1.5
 
 
+def test_drift_that_faint_halves_cannot_see_is_not_taken_for_jitter():
+    _, result = run(regions=(0.01,), shape=(50, 60))
+    assert "jitter" not in result.best.meta["CORRECTS"]
+
+
 def test_the_bias_from_jitter_is_removed():
     scene, result = run(jitter=0.08)
     before, after = errors(scene, result)

@@ -98,13 +98,18 @@ def test_systematic_errors_are_reported_with_their_factor():
     assert any("Systematic errors dominate" in note for note in result.notes)
 
 
+def test_the_floor_from_a_wide_band_is_reported():
+    result = reduce_frames(replace(SCENE, bandwidth=0.2, peak_photons=None, planets=()).frames(300))
+    assert result.best.meta["SYSFAC"] > 2
+
+
 def test_parts_merge_to_the_whole_in_any_order():
     frames, whole = reference()
     parts = [reduce_frames(part).moments for part in np.split(frames, [3330, 7010])]
     for merged in (merge(parts), merge(parts[::-1])):
-        assert (merged.best.mask == whole.best.mask).mean() > 0.995
+        assert (merged.best.mask == whole.best.mask).all()
         difference = (merged.best.data - whole.best.data)[SCENE.probed]
-        assert abs(difference).max() < 1e-3 * whole.raw.data[SCENE.probed].mean()
+        assert abs(difference).max() < 1e-9 * whole.raw.data[SCENE.probed].mean()
 
 
 def test_the_unit_a_pedestal_and_steady_light_pass_straight_through():

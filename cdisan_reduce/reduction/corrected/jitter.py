@@ -44,7 +44,7 @@ def _excess(pixels: Pixels, motion: Motion, x: int, y: int, measured: Floats) ->
         (pixels.probe[x] * pixels.probe[y]) ** 2,
         white=4 * pixels.noise_s[x] * pixels.noise_s[y],
         speckled=2 * motion.memory * left**2,
-        bias=motion.doubt * drift,
+        bias=motion.doubt * drift + motion.unseen(f"s{x + 1}", f"s{y + 1}"),
     )
 
 

@@ -82,7 +82,7 @@ class Motion:
             calm = self._guess_drift()
             self._settle(saturate=False)
         self.change, angle = self.decay(self._span), abs(self.wind) * self._span
-        self.trust = calm * ramp(self.change, 1, 0.5) * ramp(angle, 0.8, 0.5)
+        self.trust = calm * ramp(self.change, 1, 0.5) * ramp(angle, 0.6, 0.2)
         self.doubt = 0.03 + 0.1 * self.change + 0.5 * angle**2 + self.guessed
         if pixels.has_halves:
             self._add_chance_rotation(rotation)
@@ -124,8 +124,11 @@ class Motion:
 
     def error(self, u: str, v: str) -> Floats:
         """Return the likely error of `expected`. Under weak probes the rate's own error counts."""
-        unknown = self.weakness * self._rate_error * self._drift(u, v)
-        return self.doubt * self.expected(u, v) + unknown
+        return self.doubt * self.expected(u, v) + self.weakness * self.unseen(u, v)
+
+    def unseen(self, u: str, v: str) -> Floats:
+        """Return what one sigma of the rate adds to the covariance of two terms."""
+        return self._rate_error * self._drift(u, v)
 
     def shared(self, u: str, v: str) -> Floats:
         """Return the part of `expected` that is the drift of ``|E|^2``, in both terms."""
@@ -256,7 +259,7 @@ class Motion:
             lost -= self._drift(f"d{x + 1}", f"d{x + 1}", exponent)
             lost += 32 * (gap**2 - 1) * (self._drift_terms[3 + x] - self._drift_terms[0])
             lost /= 16 * self.pixels.probe[x] ** 2
-            self.loss[x] = rate.beyond(2).value * lost
+            self.loss[x] = np.maximum(rate.beyond(2).value, 0) * lost
             rates.append(rate.beyond(1).value)
             exponents.append(exponent)
         self._rate_error = float(np.mean(errors))

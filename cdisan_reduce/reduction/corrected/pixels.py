@@ -69,7 +69,7 @@ class Pixels:
 
         noise = self.noise * (1 + self.noise_doubt + 1.5 / np.sqrt(n))
         noise += (100 * PRECISION) ** 2 * (self.probe**2 + self.static**2)  # the sums' rounding
-        self.share = Patches(n.shape, 1.7).mean(1 - noise / self.scatter, usable * 1.0)
+        self.share = Patches(n.shape, 1.7).mean(1 - noise / self.scatter, usable.astype(float))
         self.share = np.maximum(self.share, 0)
         weight = self.scatter**-2
         signal = np.maximum(self.scatter - self.noise, 0)

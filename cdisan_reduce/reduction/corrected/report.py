@@ -9,6 +9,7 @@ from .solution import Corrections
 
 _FEWEST_PIXELS = 100
 _BACKGROUND = 8  # pixels: what varies more slowly than this may be a disc
+_SPECKLE = 2  # pixels
 _TENTH = 1.2816  # sigmas that a tenth of normal errors exceed, on each side
 _SYSTEMATIC = 1.5  # beyond this factor, systematic errors are larger than statistical ones
 
@@ -20,8 +21,8 @@ def scatter_over_sigma(
 ) -> float | None:
     """Return by what factor the image's errors exceed its sigma; None if that cannot be told.
 
-    Planets and discs scatter the image too. But they are never negative, and they take no notice
-    of the `static` speckles, under which systematic errors are largest.
+    Planets and discs scatter the image too. But they are never negative, they take no notice of
+    the `static` speckles, and they do not roughen the whole field. Each gives a lower bound.
     """
     usable = usable & (variance > 0)
     if usable.sum() < _FEWEST_PIXELS:
@@ -37,7 +38,11 @@ def scatter_over_sigma(
     thirds = np.array_split(rough[usable][np.argsort(static[usable] / sigma[usable])], 3)
     factors = np.array([np.quantile(third, 0.8) for third in thirds]) / _TENTH
     speckled = np.sqrt(np.mean(factors**2)) * ramp(factors[2] / max(factors[0], 1), 1.3, 2)
-    return float(max(negative, speckled, 1))
+
+    fine = (image - Patches(image.shape, _SPECKLE).mean(image, weight)) / sigma
+    local = Patches(image.shape, 2 * _SPECKLE).mean(fine**2, usable.astype(float))
+    everywhere = np.sqrt(np.quantile(local[usable], 0.25))
+    return float(max(negative, speckled, everywhere, 1))
 
 
 class Report:
