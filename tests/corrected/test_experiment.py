@@ -134,8 +134,9 @@ def test_drift_that_faint_halves_cannot_see_is_not_taken_for_jitter():
 def test_the_bias_from_jitter_is_removed():
     scene, result = run(jitter=0.08)
     before, after = errors(scene, result)
-    assert before.mean() < -0.015
-    assert abs(after.mean()) < 0.25 * abs(before.mean())
+    bias = -((scene.jitter * scene.amplitude) ** 2)
+    assert before.mean() - errors(*run())[0].mean() == pytest.approx(bias, rel=0.2)
+    assert abs(after.mean()) < 0.25 * abs(bias)
     assert "jitter" in result.best.meta["CORRECTS"]
 
 

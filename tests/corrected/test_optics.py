@@ -58,6 +58,7 @@ def test_the_residual_falls_to_its_statistical_error():
     pull = (result.best.data - SCENE.planet_image) / result.best.uncertainty.array**0.5
     assert 0.7 < pull[SCENE.probed & ~result.best.mask].std() < 1.4
     assert {"drift", "offset", "angle"} <= set(result.best.meta["CORRECTS"].split(","))
+    assert result.best.meta["SYSFAC"] < 1.5
     everywhere = ~result.best.mask
     before, after = (
         (ccd.data - SCENE.planet_image)[everywhere] for ccd in (result.ip2, result.best)

@@ -11,6 +11,7 @@ _FEWEST_PIXELS = 100
 _BACKGROUND = 8  # pixels: what varies more slowly than this may be a disc
 _SPECKLE = 2  # pixels
 _TENTH = 1.2816  # sigmas that a tenth of normal errors exceed, on each side
+_QUARTER = 0.6745
 _SYSTEMATIC = 1.5  # beyond this factor, systematic errors are larger than statistical ones
 
 Cards = dict[str, tuple[object, str]]
@@ -30,6 +31,11 @@ def scatter_over_sigma(
     image, sigma = np.where(usable, image, 0), np.sqrt(np.where(usable, variance, np.inf))
     negative = np.sqrt(2 * np.mean(np.minimum(image / sigma, 0)[usable] ** 2))
 
+    # A bright planet's rings are rough too, so each outstanding peak excuses its surroundings.
+    peaks = np.maximum(image - 5 * np.quantile(abs(image[usable]), 0.75), 0)
+    wings = sum(Patches(image.shape, w).mean(peaks, np.ones_like(peaks)) for w in (4, 16))
+    sigma = np.hypot(sigma, wings / 2)
+
     patches, kept = Patches(image.shape, _BACKGROUND), usable
     weight = (sigma.min() / sigma) ** 2
     for _ in range(3):
@@ -40,8 +46,7 @@ def scatter_over_sigma(
     speckled = np.sqrt(np.mean(factors**2)) * ramp(factors[2] / max(factors[0], 1), 1.3, 2)
 
     fine = (image - Patches(image.shape, _SPECKLE).mean(image, weight)) / sigma
-    local = Patches(image.shape, 2 * _SPECKLE).mean(fine**2, usable.astype(float))
-    everywhere = np.sqrt(np.quantile(local[usable], 0.25))
+    everywhere = np.quantile(abs(fine[usable]), 0.5) / _QUARTER
     return float(max(negative, speckled, everywhere, 1))
 
 
