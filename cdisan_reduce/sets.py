@@ -72,7 +72,7 @@ class SetBatch:
         )
 
     def physical(self) -> NDArray[np.float64]:
-        """Return scaled values, shape (sets, places, ny, nx), with NaN for BLANK and skip frames."""
+        """Return scaled values, shape (sets, places, ny, nx), NaN for BLANK and skip frames."""
         values = np.full((*self.row.shape, *self.shape), np.nan)
         used = np.array([tag != SKIP for tag in self.cycle])
         for index, buffer in enumerate(self.buffers):

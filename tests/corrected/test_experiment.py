@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support.judging import flux, reduced, rms
 
 from cdisan_reduce import Reducer, merge
 from cdisan_reduce.simulation import Scene
+from support.judging import flux, reduced, rms
 
 SHUFFLED = "1+a,1+b,2+a,2+b,0a,0b,2-a,2-b,1-a,1-b"
 ALTERNATING = "0a,1+a,1-a,2+a,2-a,0b,1+b,1-b,2+b,2-b"

@@ -6,11 +6,11 @@ from functools import cache
 import hcipy
 import numpy as np
 import pytest
-from support.judging import flux, rms
-from support.optics import Scene
 
 from cdisan_reduce import Reducer, merge
 from cdisan_reduce.tags import STATES
+from support.judging import flux, rms
+from support.optics import Scene
 
 SCENE = Scene(size=54, pupil_size=32, planets=((45, 33, 2e-5),), seed=41)
 

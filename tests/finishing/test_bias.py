@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from astropy.nddata import StdDevUncertainty
-from support.images import image, noise, spot, tangent_wcs
 
 from cdisan_reduce import InputError
 from cdisan_reduce.finishing import remove_bias
+from support.images import image, noise, spot, tangent_wcs
 
 SHAPE = (80, 91)
 Y, X = np.indices(SHAPE)

@@ -2,11 +2,11 @@ import astropy.units as u
 import numpy as np
 import pytest
 from scipy import stats
-from support.images import image, mawet_snr, noise, spot
 
 from cdisan_reduce import InputError
 from cdisan_reduce.finishing import contrast_curve, detect, remove_bias, stack
 from cdisan_reduce.finishing.apertures import Apertures
+from support.images import image, mawet_snr, noise, spot
 
 SHAPE, STAR = (60, 60), (30, 30)
 Y, X = np.indices(SHAPE)

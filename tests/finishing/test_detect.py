@@ -4,10 +4,10 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from support.images import image, mawet_snr, noise, spot, tangent_wcs
 
 from cdisan_reduce import InputError
 from cdisan_reduce.finishing import Planet, add_planets, detect, snr_map
+from support.images import image, mawet_snr, noise, spot, tangent_wcs
 
 SHAPE, STAR = (70, 75), (37, 35)
 Y, X = np.indices(SHAPE)

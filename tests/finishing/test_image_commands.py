@@ -3,9 +3,9 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import Table
-from support.images import image, noise, spot, tangent_wcs
 
 from cdisan_reduce.io.products import write_product
+from support.images import image, noise, spot, tangent_wcs
 
 SHAPE = (48, 53)
 Y, X = np.indices(SHAPE)

@@ -4,14 +4,14 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import Table
-from support.images import spot
-from support.recordings import LAYOUTS, PAPER, tag_columns, write_cube, write_recording
-from support.turning import PEAK, SHAPE, frames, place
 
 from cdisan_reduce import InputError, dq, reduce
 from cdisan_reduce.finishing import Planet, detect
 from cdisan_reduce.pipeline.injection import inject
 from cdisan_reduce.pipeline.injector import read_planets
+from support.images import spot
+from support.recordings import LAYOUTS, PAPER, tag_columns, write_cube, write_recording
+from support.turning import PEAK, SHAPE, frames, place
 
 QUICK = {"corrected": False, "threads": 1}
 CARDS = {"MODSEQ": ",".join(PAPER), "PSFPEAK": PEAK, "FWHM": 3.0}

@@ -5,9 +5,6 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
-from support.images import spot, tangent_wcs
-from support.recordings import MJD_START, PAPER, tag_columns, write_cube, write_recording
-from support.turning import PEAK, SHAPE, STAR, frames, place
 
 from cdisan_reduce import InputError, merge, reduce
 from cdisan_reduce.finishing import detect
@@ -15,6 +12,9 @@ from cdisan_reduce.pipeline.angles import parallactic_angles
 from cdisan_reduce.pipeline.job import prepare
 from cdisan_reduce.pipeline.options import Options
 from cdisan_reduce.pipeline.rotation import plan_rotation
+from support.images import spot, tangent_wcs
+from support.recordings import MJD_START, PAPER, tag_columns, write_cube, write_recording
+from support.turning import PEAK, SHAPE, STAR, frames, place
 
 SETS, OFFSET = 60, (9.3, 6.4)
 ANGLES = 165 + 30 * (np.arange(SETS) + 0.5) / SETS

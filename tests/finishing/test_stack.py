@@ -2,10 +2,10 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
-from support.images import image, mawet_snr, noise, spot, tangent_wcs
 
 from cdisan_reduce import InputError, dq
 from cdisan_reduce.finishing import detect, snr_map, stack
+from support.images import image, mawet_snr, noise, spot, tangent_wcs
 
 SHAPE = (50, 57)
 Y, X = np.indices(SHAPE)

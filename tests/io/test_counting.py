@@ -2,6 +2,10 @@
 
 import numpy as np
 import pytest
+
+from cdisan_reduce import InputError
+from cdisan_reduce.io.cards import Cards
+from cdisan_reduce.io.recording import open_recording
 from support.recordings import (
     INTERVAL,
     MJD_START,
@@ -11,10 +15,6 @@ from support.recordings import (
     timing_text,
     write_cube,
 )
-
-from cdisan_reduce import InputError
-from cdisan_reduce.io.cards import Cards
-from cdisan_reduce.io.recording import open_recording
 
 FIVE = "0,1+,1-,2+,2-"
 

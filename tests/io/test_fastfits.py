@@ -11,7 +11,6 @@ import pytest
 from astropy.io import fits
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from support.recordings import PAPER, numbered_frames, read_sets, write_cube, write_recording
 
 from cdisan_reduce import InputError
 from cdisan_reduce.io import limits
@@ -20,6 +19,7 @@ from cdisan_reduce.io.fastfits.header import RawHeader
 from cdisan_reduce.io.fastfits.image import image_of
 from cdisan_reduce.io.fastfits.pixels import FrameReader
 from cdisan_reduce.io.recording import open_recording
+from support.recordings import PAPER, numbered_frames, read_sets, write_cube, write_recording
 
 TAGS = {"MODSEQ": ",".join(PAPER)}
 PRINTABLE = st.characters(min_codepoint=32, max_codepoint=126)

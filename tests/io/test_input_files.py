@@ -11,6 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+
+from cdisan_reduce import InputError
+from cdisan_reduce.io.finding import in_name_order
+from cdisan_reduce.io.recording import open_recording
 from support.recordings import (
     COMPRESSIONS,
     PAPER,
@@ -20,10 +24,6 @@ from support.recordings import (
     write_cube,
     write_recording,
 )
-
-from cdisan_reduce import InputError
-from cdisan_reduce.io.finding import in_name_order
-from cdisan_reduce.io.recording import open_recording
 
 TAGS = {"MODSEQ": ",".join(PAPER)}
 FRAMES = numbered_frames(30)

@@ -5,6 +5,10 @@ import os
 import numpy as np
 import pytest
 from astropy.io import fits
+
+from cdisan_reduce import InputError, inspect
+from cdisan_reduce.io.recording import open_recording
+from cdisan_reduce.io.rewrite import rewrite
 from support.recordings import (
     COMPRESSIONS,
     LAYOUTS,
@@ -14,10 +18,6 @@ from support.recordings import (
     write_cube,
     write_recording,
 )
-
-from cdisan_reduce import InputError, inspect
-from cdisan_reduce.io.recording import open_recording
-from cdisan_reduce.io.rewrite import rewrite
 
 SEQUENCE = ",".join(PAPER)
 FRAMES = numbered_frames(64)

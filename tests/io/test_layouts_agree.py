@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+
+from cdisan_reduce.io.recording import open_recording
 from support.recordings import (
     COMPRESSIONS,
     LAYOUTS,
@@ -12,8 +14,6 @@ from support.recordings import (
     read_sets,
     write_recording,
 )
-
-from cdisan_reduce.io.recording import open_recording
 
 CYCLES = [
     PAPER,

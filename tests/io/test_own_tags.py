@@ -3,6 +3,10 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+
+from cdisan_reduce import InputError
+from cdisan_reduce.io.cards import Cards
+from cdisan_reduce.io.recording import open_recording
 from support.recordings import (
     MJD_START,
     PAPER,
@@ -12,10 +16,6 @@ from support.recordings import (
     tag_columns,
     write_cube,
 )
-
-from cdisan_reduce import InputError
-from cdisan_reduce.io.cards import Cards
-from cdisan_reduce.io.recording import open_recording
 
 FIVE = ("0", "1+", "1-", "2+", "2-")
 LAB = ("0", "1-", "1+", "2-", "2+")

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.recordings import INTERVAL, MJD_START, PAPER, timing_text
 
 from cdisan_reduce import InputError
 from cdisan_reduce.io.cards import Cards
 from cdisan_reduce.io.layouts.spelling import tag_of
 from cdisan_reduce.io.timing import read_timing
 from cdisan_reduce.tags import MAX_CYCLE_LENGTH, STATES, parse_cycle, parse_tag
+from support.recordings import INTERVAL, MJD_START, PAPER, timing_text
 
 COUNTS = [5000, 5001, 5004, 5005]
 CLEAN = timing_text(COUNTS)

@@ -8,13 +8,13 @@ import pytest
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.nights import images, scene_frames, write, write_science
 
 from cdisan_reduce.errors import InputError
 from cdisan_reduce.io.cards import Cards
 from cdisan_reduce.pipeline.config import load_config, parse_config, template
 from cdisan_reduce.pipeline.options import Options
 from cdisan_reduce.pipeline.settings import SECTIONS
+from support.nights import images, scene_frames, write, write_science
 
 HERE = Path("/data/c.toml")
 EVERY_KEY = re.sub(r"(?m)^# (\w+ = )", r"\1", template())

@@ -8,13 +8,13 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.stats import mad_std
 from astropy.table import Table
-from support.nights import EVENING, PLANET, SHAPE, images, scene_frames, write, write_science
 
 import cdisan_reduce
 from cdisan_reduce import dq
 from cdisan_reduce.night import checkpoints, watching
 from cdisan_reduce.pipeline.diagnostics import probe_figures
 from cdisan_reduce.simulation import simulate_night
+from support.nights import EVENING, PLANET, SHAPE, images, scene_frames, write, write_science
 
 ONE = "2026-03-14/HD_1_H_0.01s"
 

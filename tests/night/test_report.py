@@ -5,9 +5,9 @@ import shutil
 import subprocess
 
 import pytest
-from support.nights import write, write_science
 
 from cdisan_reduce.night import reduce_night
+from support.nights import write, write_science
 
 TARGET = "../<b>x</b><img src=y>&$^$"
 

@@ -2,11 +2,11 @@ import os
 
 import numpy as np
 import pytest
-from support.nights import EVENING, write
-from support.recordings import timing_text
 
 from cdisan_reduce.errors import InputError
 from cdisan_reduce.night import plan_night
+from support.nights import EVENING, write
+from support.recordings import timing_text
 
 HOUR = 1 / 24
 

@@ -6,13 +6,13 @@ import time
 import numpy as np
 import pytest
 from astropy.io import fits
-from support.nights import write_science
 
 import cdisan_reduce
 from cdisan_reduce.errors import InputError
 from cdisan_reduce.pipeline import parallel
 from cdisan_reduce.pipeline.job import prepare
 from cdisan_reduce.pipeline.options import Options
+from support.nights import write_science
 
 
 def assert_serial(folder, raw):

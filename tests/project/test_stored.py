@@ -9,11 +9,11 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import Table
-from support.oracle import paper_images
 
 from cdisan_reduce import Moments, merge, reduce
 from cdisan_reduce.io.products import read_product
 from cdisan_reduce.night.state import read_record
+from support.oracle import paper_images
 
 STORED = Path(__file__).with_name("stored")
 every_version = pytest.mark.parametrize("version", ["v1"])

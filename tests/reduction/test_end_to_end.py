@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy.nddata import CCDData
 from scipy import ndimage
+
 from support.camera import PLANETS, SCENE, START, record
 from support.recordings import PAPER
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
-from support.oracle import paper_images, speckle_frames
-from support.recordings import LAYOUTS, PAPER, write_recording
 
 from cdisan_reduce import InputError, Reducer, reduce, san_coefficients
+from support.oracle import paper_images, speckle_frames
+from support.recordings import LAYOUTS, PAPER, write_recording
 
 LEVEL = 20.0
 CYCLES = {

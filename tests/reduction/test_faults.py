@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.oracle import paper_images
-from support.recordings import PAPER, write_recording
 
 from cdisan_reduce import InputError, Reducer, dq, merge, reduce
 from cdisan_reduce.simulation import Scene
+from support.oracle import paper_images
+from support.recordings import PAPER, write_recording
 
 CYCLES = {
     "paper": PAPER,

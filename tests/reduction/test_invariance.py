@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.recordings import COMPRESSIONS, LAYOUTS, PAPER, write_recording
 
 from cdisan_reduce import Reducer, merge, reduce
 from cdisan_reduce.pipeline.job import prepare
 from cdisan_reduce.pipeline.options import Options
 from cdisan_reduce.simulation import Scene
+from support.recordings import COMPRESSIONS, LAYOUTS, PAPER, write_recording
 
 SETS = 200
 cuts = st.lists(st.integers(1, 10 * SETS - 1), max_size=6, unique=True).map(sorted)

@@ -10,10 +10,10 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, VarianceUncertainty
 from astropy.wcs import WCS
-from support.oracle import halves_of, paper_images, speckle_frames
-from support.recordings import PAPER, write_cube, write_recording
 
 from cdisan_reduce import InputError, Moments, dq, merge, reduce
+from support.oracle import halves_of, paper_images, speckle_frames
+from support.recordings import PAPER, write_cube, write_recording
 
 IMAGES = ("ip1", "ip2", "ip_corrected")
 SKY = {
