@@ -7,6 +7,7 @@ modules import the library inside ``run``, so that ``--help`` loads nothing heav
 import argparse
 import gc
 import logging
+import os
 import re
 import signal
 import sys
@@ -134,6 +135,8 @@ def program() -> int:
     # Astropy and numba make a million lasting objects as they load. Searching those for garbage
     # again and again, and once more at exit, would take a third of a short run.
     gc.set_threshold(500_000)
+    # Matrix products here are small, and OpenBLAS's idle threads spin on the kernel's cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = main()
     gc.freeze()
     return status
