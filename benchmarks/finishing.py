@@ -2,8 +2,8 @@
 
 VIP and pyKLIP go in an environment of their own, with this package::
 
-    python -m venv /tmp/vip && /tmp/vip/bin/pip install . vip_hci pyklip opencv-python-headless
-    /tmp/vip/bin/python benchmarks/finishing.py snr derotation handover [--betapic FOLDER]
+    python -m venv vip-env && vip-env/bin/pip install . vip_hci pyklip opencv-python-headless
+    vip-env/bin/python benchmarks/finishing.py snr derotation handover [--betapic FOLDER]
 
 FOLDER holds ``naco_betapic_cube.fits`` and ``naco_betapic_pa.fits``. Without it, the S/N map is
 timed on noise of the same size. Everything runs on one core. The parts ``bias`` and ``limits``
