@@ -85,6 +85,8 @@ def reduce(
         The star's right ascension and declination.
     instrument : str
         The name of a camera preset.
+    cards : Cards
+        An observatory's own card names and tag spellings, in place of a preset.
     corrected : bool
         Whether to make ``ip_corrected``. True by default; false is faster.
     screening : bool

@@ -81,8 +81,7 @@ def public_interface():
             describe = members if inspect.isclass(found) else parameters
             yield from describe(f"{module.__name__}.{name}", found)
     for field in dataclasses.fields(Options):
-        if field.name != "cards":
-            yield f"cdisan_reduce.reduce({field.name} = {field.default!r}) keyword_only"
+        yield f"cdisan_reduce.reduce({field.name} = {field.default!r}) keyword_only"
     for command in COMMANDS:
         parser = argparse.ArgumentParser(add_help=False)
         importlib.import_module(f"cdisan_reduce.cli.{command}").add_arguments(parser)
