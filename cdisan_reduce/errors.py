@@ -1,6 +1,8 @@
 """The error that bad input raises."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -25,3 +27,13 @@ class InputError(ValueError):
     def __str__(self) -> str:
         place = "" if self.path is None else f"{os.fspath(self.path)}: "
         return f"{place}{self.cause.rstrip('.')}. {self.remedy.rstrip('.')}."
+
+
+@contextmanager
+def about(source: object) -> Iterator[None]:
+    """Name `source`, if it is a file's path, in the errors that name no file."""
+    try:
+        yield
+    except InputError as error:
+        path = source if isinstance(source, str | os.PathLike) else None
+        raise InputError(error.cause, error.remedy, error.path or path) from None

@@ -5,9 +5,9 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, about
 from .arguments import add_output
-from .finishing_arguments import about, add_stacking, add_star, cube_and_angles, star_options
+from .finishing_arguments import add_stacking, add_star, cube_and_angles, star_options
 
 log = logging.getLogger(__name__)
 

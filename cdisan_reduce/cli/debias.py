@@ -3,8 +3,9 @@
 import argparse
 import logging
 
+from ..errors import about
 from .arguments import add_output
-from .finishing_arguments import about, add_center
+from .finishing_arguments import add_center
 
 log = logging.getLogger(__name__)
 

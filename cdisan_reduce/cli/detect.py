@@ -3,9 +3,9 @@
 import argparse
 import logging
 
-from ..errors import InputError
+from ..errors import InputError, about
 from .arguments import add_output
-from .finishing_arguments import about, add_star, star_options
+from .finishing_arguments import add_star, star_options
 
 log = logging.getLogger(__name__)
 

@@ -2,11 +2,9 @@
 
 import argparse
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-from ..errors import InputError
+from ..errors import about
 from .arguments import pixel
 
 
@@ -47,15 +45,6 @@ def add_stacking(parser: argparse.ArgumentParser, *, required: bool) -> None:
     )
     add("--adi", choices=["median"], help="subtract the median frame first")
     add("--combine", choices=["mean", "median"], default="mean", help="(default: mean)")
-
-
-@contextmanager
-def about(path: str) -> Iterator[None]:
-    """Name a file in the errors that name none."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(error.cause, error.remedy, error.path or path) from None
 
 
 def star_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -3,8 +3,9 @@
 import argparse
 import logging
 
+from ..errors import about
 from .arguments import add_output
-from .finishing_arguments import about, add_center, add_stacking, cube_and_angles
+from .finishing_arguments import add_center, add_stacking, cube_and_angles
 
 log = logging.getLogger(__name__)
 

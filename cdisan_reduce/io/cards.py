@@ -21,7 +21,6 @@ Names = tuple[str, ...]
 
 _PRESETS = Path(__file__).with_name("presets")
 _MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
-_MJD_OF_1970 = 40587
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T _]+(.+))?", re.I | re.A)
 _CLOCK = re.compile(
     r"(\d\d?):(\d\d?)(?::(\d\d?)(?:[.:,](\d*))?)?\s*(?:Z|UTC?|([+-])(\d\d):?(\d\d)?)?", re.I | re.A
@@ -131,6 +130,11 @@ def number(header: Any, names: str | Iterable[str]) -> float | None:
     return None
 
 
+def unix_to_mjd(seconds: Any) -> Any:
+    """Turn a Unix time, or an array of them, into MJD."""
+    return 40587 + seconds / 86400
+
+
 def _clock(text: object) -> float | None:
     """Return the time of day, in days."""
     if (match := _CLOCK.fullmatch(str(text))) is None:
@@ -161,7 +165,7 @@ def start_mjd(header: Any, cards: Cards) -> float | None:
     day, clock = date_and_time(header, cards)
     if seconds := number(header, cards.unix_seconds):
         seconds += 1e-9 * (number(header, cards.unix_nanoseconds) or 0)
-        mjd = _MJD_OF_1970 + seconds / 86400
+        mjd = unix_to_mjd(seconds)
     elif day is not None and clock is not None:
         mjd = day + clock
     else:

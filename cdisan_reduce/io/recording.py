@@ -158,6 +158,11 @@ class Recording:
         found = self.cubes[cube]
         return found.path, found.file_row + row, found.index + row
 
+    def locate_from(self, number: int) -> tuple[Path, int, int]:
+        """`locate` the first complete set whose number is at least `number`."""
+        grid = next(self.plan.grids(*self._bounds(number, None), 1))
+        return self.locate(int(grid.number[0]))
+
     def set_means(
         self,
         first: int,

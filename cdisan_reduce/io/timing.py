@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .cards import unix_to_mjd
 from .finding import stem
 from .text import read_text
 
-_MJD_OF_1970 = 40587.0
 _BLOCK = 1 << 18
 _NUMBER = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 _ROW = re.compile(rf"^[ \t]*{_NUMBER}(?:[ \t]+{_NUMBER}){{2,}}[ \t]*$", re.MULTILINE)
@@ -159,7 +159,7 @@ def read_timing(path: Path, n_frames: int) -> Timing:
     if len(index) == n_frames > 0 and index[0] == 1 and index[-1] == n_frames:
         index = index - 1  # Another logger, counting from one.
     inside = index < n_frames
-    mjd = np.where((time > 0) & (time < 1e11), _MJD_OF_1970 + time / 86400, np.nan)
+    mjd = np.where((time > 0) & (time < 1e11), unix_to_mjd(time), np.nan)
     timing = Timing(np.full(n_frames, np.nan), np.full(n_frames, np.nan), len(index))
     timing.counter[index[inside].astype(np.int64)] = counter[inside]
     timing.mjd[index[inside].astype(np.int64)] = mjd[inside]

@@ -85,9 +85,8 @@ class Summation:
         key, measured = key_of(key, job.setup.key, job.recording.cycle), 0
         for index, first, stop in _cuts(job, ranges):
             piece = job.recording.part(first, stop)
-            opening = next(piece.plan.grids(first, stop)).number[0]
             files = [stamps[path] for path in piece.paths]
-            place = ranges[index][0], first, stop, piece.n_sets, piece.locate(int(opening))
+            place = ranges[index][0], first, stop, piece.n_sets, piece.locate_from(first)
             key = key_of(key, files, place, [near for near in unsure or () if near.start < stop])
             measure = stop >= _NOISE_STEP * measured
             measured = stop if measure else measured

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from ..io.cards import Cards, exposure_time, number, start_mjd, value
+from ..io.cards import Cards, exposure_time, number, start_mjd, unix_to_mjd, value
 from ..io.fastfits.hdus import Hdu, scan_file
 from ..io.fastfits.image import image_of
 from ..io.finding import find_files, is_fits_name
@@ -108,7 +108,7 @@ def _logged_mjd(path: Path) -> float | None:
     with suppress(OSError, ValueError, IndexError), open(timing, "rb") as file:
         rows = (line.split() for line in file.read(8192).splitlines())
         seconds = float(next((row for row in rows if row and row[0].isdigit()), [])[3])
-        return 40587 + seconds / 86400 if 1e8 < seconds < 1e10 else None
+        return unix_to_mjd(seconds) if 1e8 < seconds < 1e10 else None
     return None
 
 

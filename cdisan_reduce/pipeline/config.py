@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from .._version import __version__
-from ..errors import InputError
+from ..errors import InputError, about
 from ..io.cards import Cards, load_preset
 from ..io.output import PathLike, check_outputs, write_text
 from ..io.text import read_text
@@ -225,10 +225,8 @@ def parse_config(text: str, path: Path) -> Config:
                 raise InputError(f"{key} is set twice", "Keep one", path)
             store[key] = _checked(key, item, SECTIONS[section][key], path.absolute().parent, path)
     config = Config(given, cards, path)
-    try:
+    with about(path):
         config.cards()
-    except InputError as error:
-        raise InputError(error.cause, error.remedy, path) from None
     return config
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from ..errors import InputError
+from ..errors import about
 from ..finishing.psf import MODELS, measured_psf
 from ..io.cards import number
 from ..io.layouts.cubes import Cube
@@ -122,11 +122,8 @@ def inject(
     job = prepare(inputs, chosen)
     recording = job.recording
     if job.calibration.psf is not None:
-        try:
+        with about(psf):
             measured_psf(job.calibration.psf)
-        except InputError as error:
-            path = psf if isinstance(psf, str | os.PathLike) else None
-            raise InputError(error.cause, error.remedy, path) from None
     injector, turning = injector_for(job, _star_peak(job), _follows_field(job, rotate))
     cubes = sorted(recording.cubes, key=lambda cube: cube.index)
     starts, saturation = np.array([cube.index for cube in cubes]), saturation_level(recording)

@@ -13,7 +13,7 @@ from astropy.io import fits
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, about
 from ..finishing import sky
 from ..finishing.planets import (
     Planet,
@@ -63,10 +63,8 @@ def read_planets(path: str | os.PathLike[str]) -> list[Planet]:
         if unit not in _UNITS:
             raise InputError(f"the separation is in {unit!r}", "Give pixels, arcsec or mas", path)
         values["separation"] = values["separation"] * _UNITS[unit]
-    try:
+    with about(path):
         return [Planet(**{name: v[i] for name, v in values.items()}) for i in range(len(rows))]
-    except InputError as error:
-        raise InputError(error.cause, error.remedy, path) from None
 
 
 def gather_planets(given: Any) -> tuple[Planet, ...]:

@@ -33,8 +33,7 @@ def _sets_near(recording: Recording, slip: Slip) -> range:
     """Return the numbers of the sets that have a frame within the slip's margin."""
 
     def first_frame(number: int) -> int:
-        complete = next(recording.plan.grids(number, recording.span, 1)).number[0]
-        return recording.locate(int(complete))[2]
+        return recording.locate_from(number)[2]
 
     numbers, length = range(recording.span), len(recording.cycle)
     return range(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, about
 from ..headers import record_step
 from ..io.cards import number
 from ..io.fitsfiles import open_fits
@@ -92,12 +92,9 @@ def merge(
         for item in ordered:
             part = item if isinstance(item, Moments) else Moments.read(item)
             ends.append(number(part.header, "MJD-END"))
-            try:
+            with about(item):
                 notes += [] if total is None else _disagreements(total, part, theta is None)
                 total = part if total is None else total + part
-            except InputError as error:
-                path = item if isinstance(item, Path) else None
-                raise InputError(error.cause, error.remedy, path) from None
             advance(1)
     assert total is not None
 

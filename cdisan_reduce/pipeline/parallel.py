@@ -17,7 +17,6 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice, pairwise
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ..errors import InputError
@@ -230,15 +229,11 @@ def cheap_cut(job: "Job", number: int) -> int:
     if not image.gzipped or number >= recording.span:
         return number
 
-    def place(number: int) -> tuple[Path, int, int]:
-        complete = next(recording.plan.grids(number, recording.span, 1)).number[0]
-        return recording.locate(int(complete))
-
-    path, row, _ = place(number)
+    path, row, _ = recording.locate_from(number)
     if row * image.frame_bytes <= _CHEAP_TO_UNPACK:
         return number
     later = range(number, recording.span, block_length(recording.shape))
-    index = bisect_left(later, True, key=lambda n: place(n)[0] != path)
+    index = bisect_left(later, True, key=lambda n: recording.locate_from(n)[0] != path)
     return later[index] if index < len(later) else recording.span
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, about
 from ..cards import Cards, exposure_time, number, parallactic_range, start_mjd, value
 from ..fastfits.bintable import BinTable
 from ..fastfits.hdus import Hdu
@@ -172,7 +172,7 @@ def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = 
     primary, path = hdus[0].header, hdus[0].path
     cubes: list[Cube] = []
     before: dict[str | None, int] = {}
-    try:
+    with about(path):
         for hdu, image in _frame_hdus(hdus, cards, remarks):
             both = ChainMap(hdu.header, primary) if hdu.header_offset else primary  # type: ignore[arg-type]
             # The primary header's start, counter and time are those of the file's first frame.
@@ -191,6 +191,4 @@ def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = 
         if cubes:
             _attach_tables(cubes, hdus, cards, tagged, remarks)
             _attach_stamps(cubes, path, remarks)
-    except InputError as error:
-        raise InputError(error.cause, error.remedy, error.path or path) from None
     return cubes
