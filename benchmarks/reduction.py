@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from cdisan_reduce.pipeline.job import prepare
-from cdisan_reduce.pipeline.options import Options
+from cdisan_reduce.engine.job import prepare
+from cdisan_reduce.settings.options import Options
 from cdisan_reduce.simulation import Scene
 from cdisan_reduce.tags import PAPER_CYCLE
 

@@ -79,7 +79,7 @@ def write(case, folder):
 
 
 def measure(folder):
-    from cdisan_reduce.io.recording import open_recording
+    from cdisan_reduce.sources.recording import open_recording
 
     began = time.perf_counter()
     recording = open_recording(folder, sequence=SEQUENCE)

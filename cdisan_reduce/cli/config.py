@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Write the template."""
     from ..io.output import check_outputs, write_text
-    from ..pipeline.config import template
+    from ..settings.config import template
 
     if args.output is None:
         print(template(), end="")

@@ -37,8 +37,8 @@ def _beside(args: argparse.Namespace, image: Any) -> dict[str, Any]:
     if args.moments is None and not ("NSETS" in image.meta and path.is_file()):
         log.info("There is no raw contrast or photon limit without --moments.")
         return {}
-    from ..pipeline.result import solve
-    from ..reduction.moments import Moments
+    from ..moments.moments import Moments
+    from ..products.reduction import solve
 
     reduction = solve(Moments.read(path), quiet=True)
     raw = reduction.raw

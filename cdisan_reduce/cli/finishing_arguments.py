@@ -49,7 +49,7 @@ def add_stacking(parser: argparse.ArgumentParser, *, required: bool) -> None:
 
 def star_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords that `add_star` stands for, with the PSF read and checked."""
-    from ..finishing.psf import MODELS, measured_psf
+    from ..instrument.psf import MODELS, measured_psf
     from ..io.products import read_array
 
     psf = args.psf

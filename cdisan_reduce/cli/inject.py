@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write the copies."""
-    from ..pipeline.injection import inject
+    from ..api.inject import inject
 
     options = {name: getattr(args, name) for name in _OPTIONS} | recording_options(args)
     inject(args.inputs, args.output, planets_of(args), noise=args.planet_noise, **options)

@@ -15,7 +15,7 @@ def add_recording(parser: argparse.ArgumentParser) -> None:
 
 def recording_options(args: argparse.Namespace) -> dict:
     """Return the keywords `sequence`, `start` and `cards`, from the flags and the configuration."""
-    from ..pipeline.config import load_config
+    from ..settings.config import load_config
 
     flags = {name: getattr(args, name) for name in ("sequence", "start", "instrument")}
     config = load_config(args.config).override(**flags)
@@ -29,6 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Print what the recording holds."""
-    from ..io.summary import inspect
+    from ..sources.summary import inspect
 
     print(inspect(args.inputs, **recording_options(args)))

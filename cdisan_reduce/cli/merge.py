@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Merge the parts."""
-    from ..pipeline.merge import merge
+    from ..api.merge import merge
 
     result = merge(args.parts, theta=args.theta, output=args.output, overwrite=args.overwrite)
     log.info("Wrote the products of %d sets in %s.", result.moments.n_sets, args.output)

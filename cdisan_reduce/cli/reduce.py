@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Reduce the recording."""
-    from ..pipeline.config import load_config
+    from ..settings.config import load_config
 
     if not args.inputs and args.dark:  # In `--dark F INPUT...`, argparse gives --dark all of them.
         args.dark, args.inputs = args.dark[:1], args.dark[1:]
@@ -72,10 +72,10 @@ def run(args: argparse.Namespace) -> None:
     picture = Path(args.output) / _PICTURE
     check_outputs([picture] * args.picture, overwrite=args.overwrite)
     if config["workers"] > 1 and config["scheduler"] is None:
-        from ..pipeline.parallel import warm_up
+        from ..engine.workers import warm_up
 
         warm_up()
-    from ..pipeline.reduce import reduce
+    from ..api.reduce import reduce
 
     result = reduce(
         args.inputs,

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the figures and the table, and print the table."""
-    from ..reduction.threads import available_cores
+    from ..moments.threads import available_cores
     from ..reproduction.comparison import markdown, reproduce
 
     threads = available_cores() if args.threads is None else args.threads

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write the tagged copies."""
-    from ..io.tagging import write_tags
+    from ..sources.tagging import write_tags
 
     paths = write_tags(
         args.inputs,

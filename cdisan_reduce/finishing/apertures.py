@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from photutils.geometry import circular_overlap_grid
 from scipy import special
 
+from ..geometry import Bools, Floats, Point
 from ..jit import compiled
-from .image import Bools, Floats, Point
 
 MIN_REFERENCES = 3
 

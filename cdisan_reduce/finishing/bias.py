@@ -6,9 +6,10 @@ import numpy as np
 from astropy.nddata import CCDData
 from numpy.typing import NDArray
 
+from ..geometry import Point
 from ..headers import record_step
 from .bias_model import AROUND_THE_STAR, bias_model
-from .image import Planes, Point, as_ccd, build, header_of, star_center, variance_of
+from .image import Planes, as_ccd, build, header_of, star_center, variance_of
 
 log = logging.getLogger(__name__)
 

@@ -10,14 +10,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..errors import InputError
+from ..geometry import Bools, Floats, Point
 from .blobs import find_blobs, mask_blobs, source_light, source_places
-from .image import (
-    Bools,
-    Floats,
-    Planes,
-    Point,
-    psf_width,
-)
+from .image import Planes, psf_width
 from .noise import local_mean, robust_sigma, scatter_variance, smooth_variance
 from .surfaces import (
     MAX_DEGREE,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .image import Bools, Floats, Point, radius_map, window
+from ..geometry import Bools, Floats, Point, radius_map, window
 from .noise import local_mean
 from .photometry import fit_source
 

@@ -10,8 +10,9 @@ from astropy.table import Table
 from scipy import special
 
 from ..errors import InputError
-from . import sky
-from .image import Planes, Point, as_ccd, positive, star_center
+from ..geometry import Point
+from ..instrument import sky
+from .image import Planes, as_ccd, positive, star_center
 from .rings import apertures_for
 from .search import Candidate, Search
 from .star import Star, describe_star

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import dq
-from .image import Bools, Floats, Planes, Point, radius_map
+from ..geometry import Bools, Floats, Point, radius_map
+from .image import Planes
 from .noise import local_mean, smooth_variance
 from .resample import turn
 

@@ -12,13 +12,10 @@ from numpy.typing import NDArray
 
 from .. import dq
 from ..errors import InputError
+from ..geometry import Bools, Floats, Point
 from ..headers import as_header
 
 log = logging.getLogger(__name__)
-
-Point = tuple[float, float]
-Floats = NDArray[np.float64]
-Bools = NDArray[np.bool_]
 
 
 def as_ccd(image: Any, ndim: int = 2) -> CCDData:
@@ -163,18 +160,3 @@ def star_center(ccd: CCDData, center: Any = None) -> Point:
     found, source = locate_star(ccd, center)
     log.info("The star is taken to be at %g,%g, from %s.", *found, source)
     return found
-
-
-def radius_map(shape: tuple[int, ...], center: Point) -> Floats:
-    """Return each pixel's distance from `center`."""
-    y, x = np.ogrid[: shape[0], : shape[1]]
-    return np.hypot(x - center[0], y - center[1])
-
-
-def window(shape: tuple[int, ...], x: float, y: float, radius: float) -> tuple[slice, slice]:
-    """Return the part of an image that holds a circle."""
-    rows, columns = (
-        slice(*np.clip([np.ceil(at - radius), np.floor(at + radius) + 1], 0, size).astype(int))
-        for at, size in ((y, shape[0]), (x, shape[1]))
-    )
-    return rows, columns

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage, special
 
 from ..errors import InputError
-from . import sky
+from ..geometry import Floats, Point, radius_map
+from ..instrument import sky
+from ..instrument.psf import Psf
 from .apertures import Apertures, student_threshold
 from .bias_model import BiasModel, bias_model
 from .candidates import checked_sigma
-from .image import Floats, Planes, Point, as_ccd, card, locate_star, radius_map, star_center
-from .psf import Psf
+from .image import Planes, as_ccd, card, locate_star, star_center
 from .rings import apertures_for
 from .search import Search
 from .stacking import stacker_for

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .image import Bools, Floats
+from ..geometry import Bools, Floats
 
 _SMOOTHING = 1.5
 # With 12 degrees of freedom, 3 in 10,000 estimates exceed three times the truth.

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import optimize
 
-from .image import Bools, Floats, Point, radius_map, window
+from ..geometry import Bools, Floats, Point, radius_map, window
+from ..instrument.psf import Psf, airy, gaussian
 from .noise import robust_sigma
-from .psf import Psf, airy, gaussian
 
 if TYPE_CHECKING:
     from .apertures import Apertures

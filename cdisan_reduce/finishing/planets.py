@@ -10,9 +10,10 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from ..errors import InputError
+from ..geometry import Point
 from ..headers import record_step
-from . import sky
-from .image import Point, as_ccd, build, header_of, star_center, variance_of
+from ..instrument import sky
+from .image import as_ccd, build, header_of, star_center, variance_of
 from .star import describe_star
 
 

@@ -6,9 +6,10 @@ from functools import cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from ..geometry import Bools, Floats, Point
+from ..instrument.psf import airy
 from ..jit import compiled
-from .image import Bools, Floats, Planes, Point
-from .psf import airy
+from .image import Planes
 
 _HALF = 8
 _STEPS = 512

@@ -7,9 +7,10 @@ import numpy as np
 from astropy.nddata import CCDData
 from numpy.typing import NDArray
 
+from ..geometry import Point, window
 from ..headers import record_step
 from .apertures import Apertures
-from .image import Planes, Point, as_ccd, build, header_of, psf_width, star_center, window
+from .image import Planes, as_ccd, build, header_of, psf_width, star_center
 from .noise import smooth_variance
 
 ZONE = 1.25

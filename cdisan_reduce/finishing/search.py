@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from ..geometry import Floats, radius_map
+from ..instrument.psf import Psf
 from .apertures import Apertures, gaussian_sigma
-from .image import Floats, radius_map
 from .noise import robust_sigma
 from .photometry import Source, fit_on_ring
-from .psf import Psf
 from .rings import ZONE, zones
 
 SECURE_SIGMA = 4.0

@@ -11,11 +11,12 @@ from astropy.nddata import CCDData
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
+from ..geometry import Floats, Point
 from ..headers import record_step
+from ..instrument import sky
 from ..progress import progress
-from . import sky
 from .combine import LOSS_TO_MENTION, Combiner, padded_grid
-from .image import Floats, Planes, Point, as_ccd, build, header_of, star_center, variance_of
+from .image import Planes, as_ccd, build, header_of, star_center, variance_of
 
 log = logging.getLogger(__name__)
 

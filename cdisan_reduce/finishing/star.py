@@ -7,8 +7,8 @@ from typing import Any
 import astropy.units as u
 from astropy.nddata import CCDData
 
+from ..instrument.psf import Psf, as_psf, measured_psf
 from .image import card, positive, psf_width
-from .psf import Psf, as_psf, measured_psf
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import fft, linalg, ndimage
 
-from .image import Bools, Floats, Point, radius_map
+from ..geometry import Bools, Floats, Point, radius_map
 
 MAX_DEGREE = 12
 _RADIAL_TERMS = (0, 2, 3, 4, 6, 8, 11, 15, 20)

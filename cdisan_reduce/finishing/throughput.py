@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..geometry import Floats
+from ..instrument.psf import Psf
 from .apertures import Apertures
 from .bias_model import BiasModel
-from .image import Floats, Planes
+from .image import Planes
 from .planets import before_turning
-from .psf import Psf
 from .stacking import Stacker
 
 _AZIMUTHS = 3

@@ -4,13 +4,9 @@ import datetime
 import logging
 import math
 import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-from ..errors import InputError
 
 if TYPE_CHECKING:
     from astropy.units import UnitBase
@@ -19,7 +15,6 @@ log = logging.getLogger(__name__)
 
 Names = tuple[str, ...]
 
-_PRESETS = Path(__file__).with_name("presets")
 _MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T _]+(.+))?", re.I | re.A)
 _CLOCK = re.compile(
@@ -84,22 +79,6 @@ class Cards:
             elif item.name in ("spellings", "kinds"):
                 words = {str(k).strip().lower(): str(v) for k, v in dict(given).items()}
                 object.__setattr__(self, item.name, words)
-
-
-def preset_names() -> list[str]:
-    """List the cameras that have a preset."""
-    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
-
-
-def load_preset(name: str) -> Cards:
-    """Return the cards of a camera that has a preset; case and hyphens do not matter."""
-    stem = re.sub(r"[-_ ]", "", name.lower())
-    if stem not in preset_names():
-        raise InputError(
-            f"there is no preset for the instrument {name!r}",
-            f"Choose from {', '.join(preset_names())}, or name its cards in the configuration",
-        )
-    return Cards(**tomllib.loads((_PRESETS / f"{stem}.toml").read_text("utf-8"))["cards"])
 
 
 def _values(header: Any, names: str | Iterable[str]) -> Iterable[Any]:

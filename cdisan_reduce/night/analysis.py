@@ -12,8 +12,8 @@ from .. import dq
 from ..errors import InputError
 from ..io.output import atomic_path
 from ..io.products import read_product, write_product, write_table
-from ..pipeline.config import Config
 from ..progress import log_level
+from ..settings.config import Config
 from .state import Record, Store
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ def _star(
     folder: Path, image: CCDData, config: Config, notes: list[str]
 ) -> tuple[float, CCDData | None]:
     """Return the PSF's width, and its image if there is a usable one."""
-    from ..finishing.psf import measured_psf
+    from ..instrument.psf import measured_psf
 
     psf, fwhm = _optional(folder / "psf.fits"), config["fwhm"] or image.meta.get("FWHM")
     if psf is not None:
@@ -87,7 +87,7 @@ def analyse(
     """
     from ..finishing import contrast_curve, detect, remove_bias, snr_map
     from ..finishing.image import star_center
-    from ..pipeline.diagnostics import radial_profiles
+    from ..products.diagnostics import radial_profiles
 
     folder = store.folder / label
     reduced = image = read_product(folder / source)

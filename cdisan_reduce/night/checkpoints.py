@@ -15,13 +15,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..engine.job import Job
+from ..engine.workers import Workers, cheap_cut
 from ..errors import InputError
-from ..pipeline.diagnostics import noise_levels
-from ..pipeline.job import Job
-from ..pipeline.parallel import Workers, cheap_cut
+from ..moments.blocks import block_length
+from ..moments.moments import Moments
+from ..products.diagnostics import noise_levels
 from ..progress import progress
-from ..reduction.blocks import block_length
-from ..reduction.moments import Moments
 from .state import key_of, read_record, write_record
 from .survey import Stamp
 

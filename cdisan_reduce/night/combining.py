@@ -12,11 +12,11 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from ..errors import InputError
-from ..finishing import sky
 from ..finishing.combine import Combiner
 from ..finishing.image import Planes, build, header_of, star_center
 from ..finishing.resample import turn
 from ..headers import record_step
+from ..instrument import sky
 from ..io.metadata import set_times
 from ..io.output import safe_name
 from ..io.products import read_product, write_product

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from ..finishing.image import Point
+from ..geometry import Point
 
 _BLUE, _ORANGE, _GREY, _GREEN = "#0b5cad", "#c2571a", "#555555", "#19d27c"
 _MOST_MARKED = 9

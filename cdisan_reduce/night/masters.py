@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from .. import dq
 from ..errors import InputError
 from ..headers import record_step
+from ..instrument.stacks import average, describe
 from ..io.cards import Cards
 from ..io.finding import name_some
 from ..io.metadata import product_header
 from ..io.products import read_product, write_product
-from ..io.stacks import average, describe
 from .sorting import Group, Observation
 from .state import Record, Store, key_of
 from .survey import Problem

@@ -11,18 +11,18 @@ import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import Table
 
+from ..engine.job import Job, prepare
+from ..engine.mending import in_step
+from ..engine.rotation import plan_rotation
+from ..engine.workers import Workers
 from ..errors import InputError
+from ..instrument.stacks import describe
 from ..io.cards import Cards
 from ..io.products import write_product, write_table
-from ..io.stacks import describe
-from ..pipeline.config import Config
-from ..pipeline.diagnostics import noise_levels, probe_figures
-from ..pipeline.job import Job, prepare
-from ..pipeline.mending import in_step
-from ..pipeline.options import Options
-from ..pipeline.parallel import Workers
-from ..pipeline.result import Reduction, product_paths
-from ..pipeline.rotation import plan_rotation
+from ..products.diagnostics import noise_levels, probe_figures
+from ..products.reduction import Reduction, product_paths
+from ..settings.config import Config
+from ..settings.options import Options
 from ..tags import SKIP
 from .checkpoints import Summation
 from .sorting import Group
@@ -96,7 +96,7 @@ def _sum(job: Job, *, science: Group, key: str, store: Store, workers: Workers) 
         result = job.finish(moments)
         return _Summed(job, result, result, summation.noise())
 
-    from ..pipeline.derotation import Derotator
+    from ..engine.derotation import Derotator
 
     with Derotator(job, plan) as derotator:
         for moments in summation.sums(workers):

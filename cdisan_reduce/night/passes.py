@@ -9,11 +9,11 @@ from pathlib import Path
 
 from astropy.table import Table
 
+from ..engine.workers import Workers
 from ..errors import InputError
 from ..io.products import write_table
-from ..pipeline.config import Config
-from ..pipeline.parallel import Workers
-from ..pipeline.settings import SECTIONS
+from ..settings.config import Config
+from ..settings.schema import SECTIONS
 from . import combining
 from .analysis import analyse
 from .masters import Masters

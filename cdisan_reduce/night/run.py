@@ -9,7 +9,7 @@ from astropy.table import Table
 
 from ..errors import InputError
 from ..io.output import PathLike
-from ..pipeline.config import Config, load_config
+from ..settings.config import Config, load_config
 from .sorting import Observation, sort_files
 from .state import open_store
 from .summary import planned, tabulate
@@ -106,7 +106,7 @@ def reduce_night(
     InputError
         If nothing can be done: a bad setting, no science frames, or another run in `output`.
     """
-    from ..pipeline.parallel import Workers
+    from ..engine.workers import Workers
     from .passes import Passes
 
     chosen = load_config(config).override(**settings)

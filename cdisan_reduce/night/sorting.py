@@ -13,7 +13,7 @@ from ..io.cards import same_exposure
 from ..io.finding import name_some
 from ..io.metadata import iso_time
 from ..io.output import safe_name
-from ..pipeline.config import Config
+from ..settings.config import Config
 from .survey import RawFile
 
 UNDATED = "undated"

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from ..io.metadata import iso_time
-from ..pipeline.config import Config
+from ..settings.config import Config
 from .sorting import Observation
 from .state import Record
 from .survey import Problem

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..pipeline.config import Config
+from ..settings.config import Config
 from .survey import Problem, RawFile, Stamp, Survey
 
 log = logging.getLogger(__name__)

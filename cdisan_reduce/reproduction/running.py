@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._version import __version__
+from ..api.reducer import Reducer
 from ..errors import InputError
 from ..io.fitsfiles import FORMAT_VERSION
 from ..io.output import atomic_path
-from ..pipeline.reducer import Reducer
 from ..progress import log_level, progress
 from ..simulation.scene import Scene
 from ..simulation.stream import Fields, speckle_fields, stream
@@ -86,7 +86,7 @@ def run_group(label: str, runs: dict[str, Run], threads: int) -> Images:
     fields = lru_cache(2 * _STEP + 3)(speckle_fields(replace(scenes[0], shape=Scene.shape)))
     running = {name: _Running(run, fields) for name, run in runs.items()}
     with (
-        log_level("cdisan_reduce.pipeline", logging.ERROR),  # these runs are short on purpose
+        log_level("cdisan_reduce.products", logging.ERROR),  # these runs are short on purpose
         ThreadPoolExecutor(threads) as pool,
         progress(label.capitalize(), intervals) as advance,
     ):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cdisan_reduce import Reducer
-from cdisan_reduce.reduction.corrected.timing import Timing
+from cdisan_reduce.estimators.corrected.timing import Timing
 from cdisan_reduce.tags import PAPER_CYCLE, STATES
 
 PUSH = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])

@@ -6,9 +6,9 @@ from astropy.nddata import CCDData
 from astropy.table import Table
 
 from cdisan_reduce import InputError, dq, reduce
+from cdisan_reduce.api.inject import inject
+from cdisan_reduce.engine.injector import read_planets
 from cdisan_reduce.finishing import Planet, detect
-from cdisan_reduce.pipeline.injection import inject
-from cdisan_reduce.pipeline.injector import read_planets
 from support.images import spot
 from support.recordings import LAYOUTS, PAPER, tag_columns, write_cube, write_recording
 from support.turning import PEAK, SHAPE, frames, place

@@ -7,11 +7,11 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 
 from cdisan_reduce import InputError, merge, reduce
+from cdisan_reduce.engine.angles import parallactic_angles
+from cdisan_reduce.engine.job import prepare
+from cdisan_reduce.engine.rotation import plan_rotation
 from cdisan_reduce.finishing import detect
-from cdisan_reduce.pipeline.angles import parallactic_angles
-from cdisan_reduce.pipeline.job import prepare
-from cdisan_reduce.pipeline.options import Options
-from cdisan_reduce.pipeline.rotation import plan_rotation
+from cdisan_reduce.settings.options import Options
 from support.images import spot, tangent_wcs
 from support.recordings import MJD_START, PAPER, tag_columns, write_cube, write_recording
 from support.turning import PEAK, SHAPE, STAR, frames, place

@@ -8,8 +8,8 @@ from astropy.nddata import CCDData
 
 from cdisan_reduce import dq
 from cdisan_reduce.errors import InputError
-from cdisan_reduce.io import stacks
-from cdisan_reduce.io.calibration import load_calibration
+from cdisan_reduce.instrument import stacks
+from cdisan_reduce.instrument.calibration import load_calibration
 from cdisan_reduce.io.cards import Cards
 
 SHAPE = (21, 24)

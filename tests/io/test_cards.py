@@ -4,8 +4,9 @@ from astropy.io import fits
 from astropy.time import Time
 
 from cdisan_reduce.errors import InputError
+from cdisan_reduce.instrument.cameras import load_preset
 from cdisan_reduce.io import cards
-from cdisan_reduce.io.cards import Cards, load_preset
+from cdisan_reduce.io.cards import Cards
 
 MJD = Time("2024-03-01T23:59:58.250").mjd
 

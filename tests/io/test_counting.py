@@ -5,7 +5,7 @@ import pytest
 
 from cdisan_reduce import InputError
 from cdisan_reduce.io.cards import Cards
-from cdisan_reduce.io.recording import open_recording
+from cdisan_reduce.sources.recording import open_recording
 from support.recordings import (
     INTERVAL,
     MJD_START,

@@ -18,7 +18,7 @@ from cdisan_reduce.io.fastfits.hdus import scan_file
 from cdisan_reduce.io.fastfits.header import RawHeader
 from cdisan_reduce.io.fastfits.image import image_of
 from cdisan_reduce.io.fastfits.pixels import FrameReader
-from cdisan_reduce.io.recording import open_recording
+from cdisan_reduce.sources.recording import open_recording
 from support.recordings import PAPER, numbered_frames, read_sets, write_cube, write_recording
 
 TAGS = {"MODSEQ": ",".join(PAPER)}

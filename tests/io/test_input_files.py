@@ -14,7 +14,7 @@ from astropy.io import fits
 
 from cdisan_reduce import InputError
 from cdisan_reduce.io.finding import in_name_order
-from cdisan_reduce.io.recording import open_recording
+from cdisan_reduce.sources.recording import open_recording
 from support.recordings import (
     COMPRESSIONS,
     PAPER,
@@ -279,7 +279,7 @@ def test_memory_does_not_grow_with_the_frames(tmp_path, layout):
 def test_the_plain_path_imports_nothing_heavy(tmp_path):
     write_recording(tmp_path, FRAMES, "table", cards={"DATE-OBS": "2024-01-01T00:00:00"})
     code = (
-        "import sys; from cdisan_reduce.io.recording import open_recording\n"
+        "import sys; from cdisan_reduce.sources.recording import open_recording\n"
         "list(open_recording(sys.argv[1]).batches())\n"
         "print([name for name in ('astropy', 'scipy', 'numba') if name in sys.modules])"
     )

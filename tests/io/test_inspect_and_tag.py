@@ -7,8 +7,8 @@ import pytest
 from astropy.io import fits
 
 from cdisan_reduce import InputError, inspect
-from cdisan_reduce.io.recording import open_recording
-from cdisan_reduce.io.rewrite import rewrite
+from cdisan_reduce.sources.recording import open_recording
+from cdisan_reduce.sources.rewrite import rewrite
 from support.recordings import (
     COMPRESSIONS,
     LAYOUTS,

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from cdisan_reduce.io.recording import open_recording
+from cdisan_reduce.sources.recording import open_recording
 from support.recordings import (
     COMPRESSIONS,
     LAYOUTS,

@@ -6,7 +6,7 @@ from astropy.io import fits
 
 from cdisan_reduce import InputError
 from cdisan_reduce.io.cards import Cards
-from cdisan_reduce.io.recording import open_recording
+from cdisan_reduce.sources.recording import open_recording
 from support.recordings import (
     MJD_START,
     PAPER,

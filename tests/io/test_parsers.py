@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from cdisan_reduce import InputError
 from cdisan_reduce.io.cards import Cards
-from cdisan_reduce.io.layouts.spelling import tag_of
 from cdisan_reduce.io.timing import read_timing
+from cdisan_reduce.sources.layouts.spelling import tag_of
 from cdisan_reduce.tags import MAX_CYCLE_LENGTH, STATES, parse_cycle, parse_tag
 from support.recordings import INTERVAL, MJD_START, PAPER, timing_text
 

@@ -1,7 +1,7 @@
 import pytest
 
+from cdisan_reduce.engine.job import Job
 from cdisan_reduce.night import analysis, reduce_night
-from cdisan_reduce.pipeline.job import Job
 
 
 @pytest.fixture

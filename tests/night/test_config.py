@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from cdisan_reduce.errors import InputError
 from cdisan_reduce.io.cards import Cards
-from cdisan_reduce.pipeline.config import load_config, parse_config, template
-from cdisan_reduce.pipeline.options import Options
-from cdisan_reduce.pipeline.settings import SECTIONS
+from cdisan_reduce.settings.config import load_config, parse_config, template
+from cdisan_reduce.settings.options import Options
+from cdisan_reduce.settings.schema import SECTIONS
 from support.nights import images, scene_frames, write, write_science
 
 HERE = Path("/data/c.toml")

@@ -11,9 +11,9 @@ from astropy.io import fits
 
 import cdisan_reduce
 from cdisan_reduce.errors import InputError
+from cdisan_reduce.moments.moments import Moments
 from cdisan_reduce.night import checkpoints, reduce_night
 from cdisan_reduce.night.state import open_store
-from cdisan_reduce.reduction.moments import Moments
 from support.nights import SHAPE, changes, images, write, write_science
 
 ONE, TWO = "2026-03-14/HD_1_H_0.01s", "2026-03-14/HD_2_K_0.01s"

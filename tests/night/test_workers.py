@@ -8,10 +8,10 @@ import pytest
 from astropy.io import fits
 
 import cdisan_reduce
+from cdisan_reduce.engine import workers as parallel
+from cdisan_reduce.engine.job import prepare
 from cdisan_reduce.errors import InputError
-from cdisan_reduce.pipeline import parallel
-from cdisan_reduce.pipeline.job import prepare
-from cdisan_reduce.pipeline.options import Options
+from cdisan_reduce.settings.options import Options
 from support.nights import write_science
 
 
@@ -46,7 +46,7 @@ def test_parts_do_not_begin_deep_inside_a_gzip_file(tmp_path, monkeypatch):
 # A worker that is given this file to load kills itself in the middle of its first task.
 DOOMED = """
 import os, signal
-from cdisan_reduce.reduction.accumulator import Accumulator
+from cdisan_reduce.moments.accumulator import Accumulator
 Accumulator.close = lambda self: os.kill(os.getpid(), signal.SIGKILL)
 """
 

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cdisan_reduce import Reducer, merge, reduce
-from cdisan_reduce.pipeline.job import prepare
-from cdisan_reduce.pipeline.options import Options
+from cdisan_reduce.engine.job import prepare
+from cdisan_reduce.settings.options import Options
 from cdisan_reduce.simulation import Scene
 from support.recordings import COMPRESSIONS, LAYOUTS, PAPER, write_recording
 

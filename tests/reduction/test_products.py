@@ -199,7 +199,7 @@ def test_existing_output_is_kept(cdisan, raw, out):
     ("failure", "code"), [(OSError(28, "No space"), 1), (KeyboardInterrupt, 130)]
 )
 def test_a_failed_write_leaves_the_earlier_products(cdisan, monkeypatch, raw, out, failure, code):
-    from cdisan_reduce.pipeline import result
+    from cdisan_reduce.products import reduction as result
 
     def write_product(image, path, write=result.write_product):
         write(image, path)
@@ -249,7 +249,7 @@ print(*sorted({"numpy", "astropy", "numba", "scipy", "matplotlib", "rich"} & set
 @pytest.mark.parametrize("terminal", [False, True])
 def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(cdisan, monkeypatch, raw, terminal):
     monkeypatch.setattr("cdisan_reduce.progress._SECONDS_BETWEEN_LINES", 0)
-    monkeypatch.setattr("cdisan_reduce.reduction.accumulator._BATCH_BYTES", 1)
+    monkeypatch.setattr("cdisan_reduce.moments.accumulator._BATCH_BYTES", 1)
     monkeypatch.setattr(type(sys.stderr), "isatty", lambda _: terminal, raising=False)
     monkeypatch.setenv("TERM", "xterm")
     log = cdisan("reduce", raw, "-o", raw.parent / "out")[2]

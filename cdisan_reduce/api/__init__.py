@@ -1,0 +1,1 @@
+"""The public calls that reduce, inject and merge. Each is a thin door to the engine."""

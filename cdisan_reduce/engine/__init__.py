@@ -1,0 +1,1 @@
+"""Runs a source through frame steps into moments, on threads, processes or a cluster."""

@@ -1,0 +1,87 @@
+"""The cube of block images and its angles, as VIP, pyKLIP and `stack` take them."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData
+from numpy.typing import NDArray
+
+from .. import dq
+from ..finishing.combine import padded_grid
+from ..finishing.image import Planes, build
+from ..finishing.resample import turn
+from ..geometry import Bools
+from ..headers import record_step
+from ..io.fitsfiles import FORMAT_VERSION
+from ..io.products import product_hdus
+from .field import Field
+from .spool import Spool
+
+_FITS_BLOCK = 2880
+
+
+class Block(NamedTuple):
+    """One block's image, the degrees that turn it north up, and its DQ bits."""
+
+    planes: Planes
+    angle: float
+    flags: NDArray[np.uint32]
+
+
+def _centred(block: Block, center: tuple[float, float], shape: tuple[int, int]) -> list[NDArray]:
+    """Return the four planes of a product, with the star on the middle pixel."""
+    moved, nearest = turn(block.planes, 0, center, shape, (shape[1] // 2, shape[0] // 2))
+    flags = np.where(nearest >= 0, block.flags.ravel()[nearest], dq.NON_SCIENCE)
+    flags = np.where(moved.good, flags, flags | dq.DO_NOT_USE).astype(np.int64)
+    # FITS keeps unsigned integers as signed ones, offset by BZERO.
+    stored = (flags - 2**31).astype(">i4")
+    variance = np.asarray(moved.variance, ">f4")
+    return [moved.data.astype(">f4"), variance, (~moved.good).astype(np.uint8), stored]
+
+
+def write_block_cube(
+    cube_path: Path,
+    angles_path: Path,
+    blocks: Iterator[Block],
+    like: CCDData,
+    good: Bools,
+    field: Field,
+) -> None:
+    """Write blocks, one at a time, as a product of three axes.
+
+    Other programs turn square frames about pixel ``n // 2`` and stumble over NaN. So the star is
+    moved to the middle of an odd square that holds every `good` pixel, and masked pixels are zero.
+    """
+    shape, middle = padded_grid(good, field.center)
+    header, wcs = like.meta.copy(), field.wcs.deepcopy()
+    header["CDISPROD"] = "blocks"
+    header["STARX"], header["STARY"] = middle
+    record_step(header, "blocks", estimator=like.meta["CDISPROD"], center=field.center)
+    wcs.sip = None
+    wcs.wcs.ctype = [name.removesuffix("-SIP") for name in wcs.wcs.ctype]
+    wcs.wcs.crpix += np.subtract(middle, field.center)
+    blank = np.zeros((1, *shape), np.float32)
+    layout = product_hdus(
+        build(blank, blank == 0, blank, None, unit=like.unit, wcs=wcs, header=header)
+    )
+    angles = []
+    with closing(Spool()) as spool, open(cube_path, "wb") as file:
+        for block in blocks:
+            planes = _centred(block, field.center, shape)
+            spool.append({hdu.name: plane for hdu, plane in zip(layout, planes, strict=True)})
+            angles.append(block.angle)
+        for hdu in layout:
+            hdu.header["NAXIS3"] = len(spool)
+            file.write(hdu.header.tostring().encode("ascii"))
+            for record in spool:
+                file.write(record[hdu.name].tobytes())
+            file.write(bytes(-file.tell() % _FITS_BLOCK))
+    vector = fits.PrimaryHDU(np.array(angles))
+    vector.header["BUNIT"] = ("deg", "turn each block counter-clockwise by this")
+    vector.header["CDISPROD"] = ("angles", "kind of cdisan_reduce product")
+    vector.header["CDISFMT"] = (FORMAT_VERSION, "format version of this file")
+    vector.writeto(angles_path)

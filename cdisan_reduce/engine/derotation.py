@@ -1,0 +1,205 @@
+"""Folding the moments of a rotating recording's blocks into north-up images.
+
+A block may hold only a few sets: too few for the estimators, which divide by a measured probe
+intensity, and for their variance. So blocks are gathered into *stretches* of at least
+`ENOUGH_SETS`, each solved as a whole. A block's image is its stretch's, plus the first-order change
+that the block's own sums make. A planet enters the equations linearly, so it shows in full where it
+was during the block, and the blocks of a stretch average to exactly the stretch's image.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from astropy.nddata import CCDData
+from numpy.typing import NDArray
+
+from .. import dq
+from ..estimators.paper import equation
+from ..estimators.variance import ENOUGH_SETS
+from ..finishing.combine import LOSS_TO_MENTION, Combiner, padded_grid
+from ..finishing.image import Planes, build
+from ..finishing.noise import local_mean
+from ..headers import header_text, record_step
+from ..instrument import sky
+from ..moments.moments import Moments
+from ..products.reduction import IMAGES, Reduction
+from ..progress import progress
+from .block_cube import Block, write_block_cube
+from .job import Job
+from .rotation import RotationPlan
+from .spool import Spool
+from .workers import Workers
+
+log = logging.getLogger(__name__)
+
+
+class Derotator:
+    """Takes the moments of a plan's blocks, in order, whoever summed them.
+
+    A context manager. Its memory does not grow: block images wait in a temporary file until the
+    whole recording has shown which pixels the probes reach.
+    """
+
+    def __init__(self, job: Job, plan: RotationPlan):
+        self._job, self._plan = job, plan
+        self._sums, self._images = Spool(), Spool()
+        self._added = self._stretches = 0
+        self._total: Moments | None = None
+        self._stretch: Moments | None = None
+        self._votes = {name: np.zeros(job.setup.shape) for name in IMAGES}
+        self._whole: Reduction | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._sums.close()
+        self._images.close()
+
+    def add(self, moments: Moments) -> None:
+        """Fold in the next block."""
+        angle = self._plan.angles[self._added]
+        self._added += 1
+        if moments.n_sets:
+            with np.errstate(all="ignore"):
+                names = ["n", *equation(moments, moments.has_halves)[1]]
+            sums = {name: moments.sums[name] for name in names}
+            self._sums.append({"angle": np.array(angle), "flags": moments.flags, **sums})
+        self._stretch = moments if self._stretch is None else self._stretch + moments
+        to_come = self._plan.sets[self._added :].sum()
+        if not to_come or min(self._stretch.n_sets, to_come) >= ENOUGH_SETS:
+            stretch, self._stretch = self._stretch, None
+            self._total = stretch if self._total is None else self._total + stretch
+            if stretch.n_sets:
+                self._split(stretch)
+
+    def _split(self, stretch: Moments) -> None:
+        """Solve a stretch, and spool the images of its blocks."""
+        self._stretches += 1
+        solved = self._job.finish(stretch, quiet=True)
+        images = {name: ccd for name in IMAGES if (ccd := getattr(solved, name)) is not None}
+        for name, ccd in images.items():
+            self._votes[name] += np.where(ccd.mask, -1, 1) * stretch.n_sets
+        with np.errstate(all="ignore"):
+            slopes = {
+                name: equation(stretch, name != "ip1" and stretch.has_halves)[1] for name in images
+            }
+            for sums in self._sums:
+                record = {"angle": sums["angle"], "flags": sums["flags"]}
+                for name, ccd in images.items():
+                    change = sum(
+                        slope * (sums[term] / sums["n"] - stretch.mean(term))
+                        for term, slope in slopes[name].items()
+                    )
+                    record[name] = ccd.data + change
+                    # Drift errors cancel between blocks, so each gets its share of the stretch's
+                    # variance, and not its own.
+                    record[f"{name} variance"] = (
+                        ccd.uncertainty.array * stretch.sums["n"] / sums["n"]
+                    )
+                self._images.append(record)
+        self._sums.clear()
+
+    def _unrotated(self) -> Reduction:
+        if self._whole is None:
+            if self._added < len(self._plan.blocks) or self._total is None:
+                raise ValueError(f"only {self._added} of {len(self._plan.blocks)} blocks are in")
+            self._whole = self._job.finish(self._total)
+        return self._whole
+
+    def _mask(self, ccd: CCDData) -> NDArray[np.bool_]:
+        """Rule out, in every block, what the whole recording or most of its stretches do."""
+        return ccd.mask | (self._votes[ccd.meta["CDISPROD"]] < 0)
+
+    def _blocks(self, name: str) -> Iterator[Block]:
+        ccd = getattr(self._unrotated(), name)
+        mask = self._mask(ccd)
+        bits = np.where(ccd.mask, ccd.flags, mask * (dq.NON_SCIENCE | dq.DO_NOT_USE))
+        for record in self._images:
+            planes = Planes.clean(record[name], mask, record[f"{name} variance"])
+            yield Block(planes, float(record["angle"]), record["flags"] | bits.astype(np.uint32))
+
+    def _image(self, name: str, ccd: CCDData, notes: list[str]) -> CCDData:
+        plan, options = self._plan, self._job.options
+        center = plan.field.center
+        shape, new_center = ccd.shape, center
+        if options.pad:
+            shape, new_center = padded_grid(~self._mask(self._unrotated().ip1), center)
+        combiner = Combiner(center, shape, new_center)
+        for block in self._blocks(name):
+            combiner.add(*block)
+        if combiner.share_lost > LOSS_TO_MENTION and not notes:
+            notes.append(
+                f"{combiner.share_lost:.0%} of the probed pixels turn out of the frame. "
+                "Pass --pad to keep them."
+            )
+            log.warning("%s", notes[-1])
+        header = ccd.meta.copy()
+        header["STARX"], header["STARY"] = new_center
+        header["DEROTATE"] = (True, "north is up")
+        header["NBLOCKS"] = (len(self._images), "blocks derotated and combined")
+        header["FIELDROT"] = (float(np.ptp(plan.angles)), "[deg] rotation of the field")
+        record_step(
+            header,
+            "derotate",
+            center=center,
+            source=plan.source,
+            angles=options.angles,
+            angle_offset=options.angle_offset,
+            block_angle=options.block_angle,
+        )
+        for note in (*plan.notes, *notes):
+            header.add_comment(header_text(note))
+        wcs = sky.north_up(plan.field.wcs, center, new_center)
+        data, good, variance, flags = combiner.result()
+        # A bright planet that crosses pixels during a stretch passes for noise in its variance.
+        # On the sky it stands still, so there the blocks' scatter sets an upper bound.
+        if len(self._images) >= 2 * self._stretches and (scatter := combiner.scatter()) is not None:
+            bound = 3 * local_mean(np.nan_to_num(scatter), good, 1)
+            variance = np.fmin(np.asarray(variance), bound)
+        return build(data, good, variance, flags, unit=ccd.unit, wcs=wcs, header=header)
+
+    def result(self) -> Reduction:
+        """Return the north-up images. The moments stay those of the detector's frame."""
+        whole, notes = self._unrotated(), list[str]()
+        images = {
+            name: self._image(name, ccd, notes)
+            for name in IMAGES
+            if (ccd := getattr(whole, name)) is not None
+        }
+        warning = (
+            f"The field turned through {np.ptp(self._plan.angles):.1f} degrees, and these moments "
+            "are not derotated: in images made from them, planets are smeared."
+        )
+        ledger = replace(whole.moments.ledger, notes=(*whole.moments.ledger.notes, warning))
+        header = whole.moments.header.copy()
+        header["STARX"], header["STARY"] = self._plan.field.center
+        return replace(
+            whole,
+            moments=replace(whole.moments, ledger=ledger, header=header),
+            notes=(*whole.notes, *self._plan.notes, *notes),
+            **images,
+        )
+
+    def write_blocks(self, cube: Path, angles: Path) -> None:
+        """Write the best estimator's block images, not derotated, and their angles."""
+        best = self._unrotated().best
+        name, good = best.meta["CDISPROD"], ~self._mask(best)
+        write_block_cube(cube, angles, self._blocks(name), best, good, self._plan.field)
+
+    def add_all(self, workers: int | None, scheduler: str | None) -> None:
+        """Sum every block, here or on workers, and fold it in."""
+        plan = self._plan
+        with (
+            Workers(workers, scheduler) as pool,
+            progress("Reducing", plan.sets.sum()) as advance,
+            closing(pool.moments(self._job, plan.blocks)) as summed,
+        ):
+            for moments, sets in zip(summed, plan.sets, strict=True):
+                self.add(moments)
+                advance(sets)

@@ -1,0 +1,186 @@
+"""From a header and the options to the `Setup` of a pass over the frames."""
+
+import logging
+import os
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..headers import record_step
+from ..instrument.calibration import LoadedCalibration, load_calibration
+from ..io.cards import data_unit, number
+from ..io.metadata import product_header
+from ..io.products import read_array
+from ..io.wcs import celestial_wcs, wcs_cards
+from ..moments.accumulator import Setup
+from ..moments.screening.screen import Screening
+from ..settings.options import Options
+
+log = logging.getLogger(__name__)
+
+
+def load_theta(theta: Any, shape: tuple[int, int]) -> NDArray[np.float64] | None:
+    """Return the probes' departure from a right angle in degrees: one value, or a map."""
+    if theta is None:
+        return None
+    path, unit = None, getattr(theta, "unit", None)
+    if isinstance(theta, str | os.PathLike):
+        try:
+            theta = float(theta)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            path = theta
+            theta, header = read_array(path, what="theta map")
+            unit = u.rad if str(header.get("BUNIT")).lower().startswith("rad") else None
+    degrees = np.array(theta, dtype=np.float64)
+    if unit is not None:
+        if not unit.is_equivalent(u.deg):
+            raise InputError(f"theta is in {str(unit) or 'no unit'}", "Give an angle")
+        degrees = np.asarray(degrees * unit.to(u.deg))
+    if degrees.shape not in ((), shape):
+        raise InputError(
+            f"the theta map has shape {degrees.shape}, and the frames {shape}",
+            "Give one number, or a map on the frames' pixels",
+            path,
+        )
+    # A map may be blank or wild outside the probed region; those pixels end up masked.
+    degrees = np.where(np.abs(degrees) < 89, degrees, np.nan)
+    if np.isnan(degrees).all():
+        raise InputError(
+            "theta is not between -89 and 89 degrees",
+            "Give the angle between the probes less 90 degrees",
+            path,
+        )
+    return degrees
+
+
+def _gain(header: fits.Header, options: Options, unit: u.UnitBase) -> float | None:
+    """Return the electrons per unit of the frames, if known."""
+    if options.gain is not None:
+        return float(getattr(options.gain, "value", options.gain))
+    if unit in (u.electron, u.ph):
+        return 1.0
+    card = number(header, ("EGAIN", "GAIN"))
+    return card if card is not None and card > 0 else None
+
+
+def _saturation(header: fits.Header, options: Options) -> float | None:
+    if options.saturation is not None:
+        return float(getattr(options.saturation, "value", options.saturation))
+    card = number(header, "SATURATE")
+    return card if card is not None and card > 1 else None
+
+
+def _measure_star(calibration: LoadedCalibration, options: Options) -> float | None:
+    """Return the PSF's FWHM, and put its true peak in place of its brightest pixel."""
+    if calibration.psf is None:
+        return None
+    from ..instrument.psf import measured_psf
+
+    try:
+        star = measured_psf(calibration.psf)
+    except InputError as error:
+        if options.psf_peak is None:
+            note = (
+                f"The brightest pixel of the PSF was taken as the star's peak, but {error.cause}."
+            )
+            log.warning("%s", note)
+            calibration.notes.append(note)
+        return None
+    brightest = calibration.psf.max()
+    if options.psf_peak is None and star.fwhm > 1.8 and (star.peak or 0) > 1.005 * brightest:
+        log.info("The star lies between pixels: its peak is %.6g, not %.6g.", star.peak, brightest)
+        calibration.psf_peak = calibration.sources["psf_peak"] = star.peak
+    return star.fwhm
+
+
+def _product_cards(
+    header: fits.Header, shape: tuple[int, int], options: Options, peak: float | None
+) -> fits.Header:
+    cards = options.card_names
+    kept = product_header(header, cards)
+    center = options.center
+    if center is None and "STARX" in kept and "STARY" in kept:
+        center = kept["STARX"], kept["STARY"]
+    if center is not None:
+        for name, value in zip(("STARX", "STARY"), u.Quantity(center, u.pix).value, strict=True):
+            kept[name] = (float(value), "[pixel] position of the star, counted from 0")
+    if peak is not None:
+        kept["PSFPEAK"] = (peak, "peak of the unocculted star in one frame")
+    wcs = celestial_wcs(
+        header,
+        shape,
+        cards=cards,
+        plate_scale=options.plate_scale,
+        center=center,
+        pointing=options.pointing,
+    )
+    kept.extend(wcs_cards(wcs))
+    return kept
+
+
+def set_up(
+    header: fits.Header,
+    shape: tuple[int, int],
+    cycle: tuple[str, ...],
+    options: Options,
+    key: str,
+    **provenance: object,
+) -> tuple[Setup, LoadedCalibration]:
+    """Load the calibrations for frames with this `header`, and describe the pass.
+
+    `key` names the recording, and `provenance` goes into the products' history.
+    """
+    calibration = load_calibration(
+        shape,
+        header,
+        cards=options.card_names,
+        dark=options.dark,
+        flat=options.flat,
+        bad_pixels=options.bad_pixels,
+        psf=options.psf,
+        psf_peak=options.psf_peak,
+    )
+    fwhm = _measure_star(calibration, options)
+    unit, peak = data_unit(header), calibration.psf_peak
+    if unit is None:
+        unit = u.adu
+    if peak is None and unit != u.dimensionless_unscaled:
+        log.info("No PSF peak is known, so results are in %s per frame, not in contrast.", unit)
+    gain, saturation = _gain(header, options, unit), _saturation(header, options)
+    cards = _product_cards(header, shape, options, peak)
+    if fwhm := options.fwhm or fwhm:
+        cards["FWHM"] = (float(getattr(fwhm, "value", fwhm)), "[pixel] width of the PSF")
+    record_step(
+        cards,
+        "reduce",
+        **provenance,
+        sequence=",".join(cycle),
+        start=options.start,
+        **calibration.sources,
+        theta=options.theta,
+        gain=gain,
+        saturation=saturation,
+        instrument=options.instrument,
+        corrected=options.corrected,
+        screening=options.screening,
+    )
+    setup = Setup(
+        shape=shape,
+        cycle=cycle,
+        dark=calibration.dark,
+        scale=1 / (peak or 1.0) / (1.0 if calibration.flat is None else calibration.flat),
+        flags=calibration.dq,
+        saturation=saturation,
+        corrected=options.corrected,
+        screening=Screening(saturation, calibration.dq == 0) if options.screening else None,
+        key=key,
+        unit=unit if peak is None else u.dimensionless_unscaled,
+        header=cards,
+        theta=load_theta(options.theta, shape),
+        gain=None if gain is None else gain * (peak or 1.0),
+    )
+    return setup, calibration

@@ -1,0 +1,132 @@
+"""Cutting a recording whose field rotates into blocks too short to smear a planet."""
+
+import logging
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import astropy.units as u
+import numpy as np
+from numpy.typing import NDArray
+
+from ..io.cards import number
+from ..moments.blocks import block_length
+from .job import Job
+
+if TYPE_CHECKING:
+    from .field import Field
+
+log = logging.getLogger(__name__)
+
+_SMEAR = 0.25  # FWHM; it lowers the peak of a planet at the frame's edge by 1.4%
+_DEFAULT_FWHM = 3.0
+_MOST_CHUNK = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class RotationPlan:
+    """The blocks of a rotating reduction.
+
+    Attributes
+    ----------
+    blocks : list of (int, int)
+        Ranges ``first <= n < stop`` of set numbers, in order. None is empty.
+    sets : ndarray of int
+        The complete sets in each.
+    angles : ndarray
+        The degrees by which each is to be turned counter-clockwise.
+    field : Field
+        The star and the WCS.
+    source : str
+        Where the angles come from.
+    notes : tuple of str
+        Warnings, in plain words.
+    """
+
+    blocks: list[tuple[int, int]]
+    sets: NDArray[np.int64]
+    angles: NDArray[np.float64]
+    field: "Field"
+    source: str
+    notes: tuple[str, ...]
+
+
+def _tolerance(job: Job, center: tuple[float, float] | None, fwhm: float | None) -> float:
+    """Return the degrees of rotation that one block may span."""
+    if job.options.block_angle is not None:
+        return float(u.Quantity(job.options.block_angle, u.deg).value)
+    ny, nx = job.setup.shape
+    x, y = center or (nx // 2, ny // 2)
+    return float(np.degrees(_SMEAR * (fwhm or _DEFAULT_FWHM) / max(x, y, nx - x, ny - y)))
+
+
+def recorded_rotation(job: Job) -> float:
+    """Return the span of the recorded parallactic angles if it would smear a planet, else 0."""
+    recorded = job.recording.set_angles()
+    span = 0.0 if recorded is None else float(np.ptp(recorded[1]))
+    return span if span > _tolerance(job, None, number(job.setup.header, "FWHM")) else 0.0
+
+
+def _edges(numbers: NDArray, angles: NDArray, tolerance: float, snap: int) -> list[int]:
+    """Return the indices that cut the sets into runs that each span at most `tolerance`.
+
+    Cuts depend only on the sets before them, so they stay put as a recording grows. Those of long
+    blocks fall on multiples of `snap`, within which the reducer judges outliers.
+    """
+    edges = [0]
+    while (first := edges[-1]) < len(angles):
+        length = _MOST_CHUNK
+        while True:
+            ahead = angles[first : first + length]
+            span = np.maximum.accumulate(ahead) - np.minimum.accumulate(ahead)
+            stop = first + int(np.searchsorted(span, tolerance, side="right"))
+            if stop < first + length:
+                break
+            length *= 4
+        if first + 4 * snap <= stop < len(angles):
+            snapped = int(np.searchsorted(numbers, numbers[stop] // snap * snap))
+            steady = abs(angles[stop] - angles[stop - 1]) < tolerance / 2
+            stop = snapped if steady else stop
+        edges.append(stop)
+    return edges
+
+
+def plan_rotation(job: Job) -> RotationPlan | None:
+    """Return the blocks in which to reduce a recording, or None if it is not to be derotated.
+
+    Unless the option ``derotate`` decides, it is derotated if angles or a site are given, or if
+    its recorded angles change by enough to smear a planet.
+    """
+    options = job.options
+    if options.derotate is False or not (options.asks_rotation or recorded_rotation(job)):
+        return None
+    from .field import find_field, find_turning
+
+    field = find_field(job)
+    turning = find_turning(job, field)
+    numbers, angles = turning.numbers, turning.of_set
+    tolerance = _tolerance(job, field.center, field.fwhm)
+    ranges = list(pairwise(_edges(numbers, angles, tolerance, block_length(job.setup.shape))))
+    notes = []
+    steps = np.abs(np.diff(angles))[np.diff(numbers) == 1]
+    if len(steps) and np.median(steps) > 2 * tolerance:
+        notes.append(
+            f"The field turns by {np.median(steps):.2g} degrees within one set, so planets far "
+            "from the star are smeared."
+        )
+        log.warning("%s", notes[-1])
+    log.info(
+        "The field turns through %.2f degrees, by %s: %d block(s) of at most %.2g degrees.",
+        np.ptp(angles),
+        turning.source,
+        len(ranges),
+        tolerance,
+    )
+    return RotationPlan(
+        blocks=[(int(numbers[a]), int(numbers[b - 1]) + 1) for a, b in ranges],
+        sets=np.array([b - a for a, b in ranges]),
+        angles=np.array([angles[a:b].mean() for a, b in ranges]),
+        field=field,
+        source=turning.source,
+        notes=tuple(notes),
+    )

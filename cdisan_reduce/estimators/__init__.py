@@ -1,0 +1,1 @@
+"""From moments to images, their variance and their mask."""

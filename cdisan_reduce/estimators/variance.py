@@ -1,0 +1,79 @@
+"""The variance of a mean over sets that are not independent.
+
+When speckles drift, the errors of neighbouring sets largely cancel, so the scatter between sets
+overstates the error of their mean about tenfold. What counts is the power at zero frequency, which
+smooth tapers over the whole recording measure.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..moments.moments import Moments
+
+ENOUGH_SETS = 500
+_SMOOTHEST = 1  # sines, and cosines, that count as zero frequency
+_POOL = 21  # pixels across the patch that shares the shape of a spectrum
+_PRIOR = 6  # pixels' worth of belief in a flat spectrum
+_FEW_TAPERS = 8
+
+
+def box_sum(image: NDArray, width: int) -> NDArray[np.float64]:
+    """Return the sum over a square of odd `width` around each pixel."""
+    total = np.asarray(image, np.float64)
+    for _ in range(2):
+        padded = np.pad(total, ((width // 2,) * 2, (0, 0)))
+        total = sum(padded[k : k + len(total)] for k in range(width)).T  # type: ignore[union-attr]
+    return total
+
+
+def box_mean(image: NDArray, usable: NDArray[np.bool_], width: int) -> NDArray[np.float64]:
+    """Return the mean of the usable pixels around each pixel; NaN where there are none."""
+    count = box_sum(usable, width)
+    return box_sum(np.where(usable, image, 0), width) / np.where(count > 0, count, np.nan)
+
+
+def variance_of_mean(
+    moments: Moments, coefficients: Mapping[str, ArrayLike], usable: NDArray[np.bool_]
+) -> NDArray[np.float64]:
+    """Return the variance of a linear combination of the means of windowed sums.
+
+    Many tapers measure each pixel's power with little noise, but reach frequencies where drift
+    adds to it. The ratio of the smoothest tapers' power to that of all is much the same in
+    neighbouring pixels, so it is measured over a patch, and corrects each of them. The first and
+    last sets have no neighbour to cancel their error: sines miss that and cosines count it twice,
+    so the smoothest tapers are one of each.
+
+    Parameters
+    ----------
+    moments : Moments
+        With at least two sets; otherwise the result is NaN.
+    coefficients : mapping
+        For some names of windowed sums, a number or a finite map.
+    usable : ndarray of bool
+        The pixels that may be pooled.
+
+    Returns
+    -------
+    ndarray
+    """
+    windows = moments.windows
+    many = windows.sines[: max(moments.n_sets // 24, 15)]
+    if not len(many):
+        return np.full(moments.shape, np.nan)
+    smoothest = np.concatenate([windows.sines[:_SMOOTHEST], windows.cosines[:_SMOOTHEST]])
+    broad, narrow = windows.power(coefficients, (many, smoothest)).reshape(2, *moments.shape)
+    usable = usable & (broad > 0) & np.isfinite(broad)
+
+    # Each pixel counts alike in the patch, and none so much that it could outweigh the rest.
+    level = box_mean(broad, usable, 5)
+    shares = (
+        np.divide(each, level, out=np.zeros_like(each), where=usable) for each in (narrow, broad)
+    )
+    above, below = (box_sum(np.minimum(share, 20), _POOL) + _PRIOR for share in shares)
+    tapers = len(many)
+    if tapers < _FEW_TAPERS:
+        broad, tapers = np.where(usable, level, broad), _FEW_TAPERS
+    # A noisy variance widens the spread of error / sigma, as Student's t is wider than a Gaussian.
+    return broad * above / below * tapers / (tapers - 1.5)

@@ -1,1 +1,0 @@
-"""Camera presets: one TOML file each, holding a ``[cards]`` table."""

@@ -1,1 +1,0 @@
-"""The calls that join the readers, the reducer and the finishing steps."""

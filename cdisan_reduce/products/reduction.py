@@ -1,0 +1,225 @@
+"""`Reduction`: the images that some moments give, and their files."""
+
+import logging
+import os
+import textwrap
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData, VarianceUncertainty
+
+from .. import dq
+from ..errors import InputError
+from ..estimators import corrected
+from ..estimators.paper import Estimate, paper_estimate
+from ..estimators.probed import probed_pixels
+from ..estimators.variance import ENOUGH_SETS
+from ..headers import header_text
+from ..io.output import atomic_path, check_outputs
+from ..io.products import write_product
+from ..io.wcs import header_wcs, is_wcs_card
+from ..moments.moments import Moments
+from ..moments.storage import write_moments
+from ..tags import SKIP
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+log = logging.getLogger(__name__)
+
+IMAGES = ("ip1", "ip2", "ip_corrected")
+
+
+def product_paths(folder: str | os.PathLike[str]) -> list[Path]:
+    """Return the files that a reduction may write into `folder`."""
+    return [Path(folder) / f"{name}.fits" for name in (*IMAGES, "moments")]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Reduction:
+    """The result of `reduce`, `merge` or `Reducer.result`.
+
+    Each image has a unit, WCS, mask and variance, and its DQ bits in ``flags``.
+
+    Attributes
+    ----------
+    ip1 : astropy.nddata.CCDData
+        The paper's I_p1.
+    ip2 : astropy.nddata.CCDData or None
+        The paper's I_p2, without the bias from photon and read noise. None without halves.
+    ip_corrected : astropy.nddata.CCDData or None
+        The best estimate. None if the corrected estimator was turned off.
+    moments : Moments
+        The sums that the images come from.
+    notes : tuple of str
+        Warnings, in plain words.
+    """
+
+    ip1: CCDData
+    ip2: CCDData | None
+    ip_corrected: CCDData | None
+    moments: Moments
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        names = ", ".join(name for name in IMAGES if getattr(self, name) is not None)
+        return f"<Reduction of {self.moments.n_sets} sets: {names}>"
+
+    @property
+    def best(self) -> CCDData:
+        """`ip_corrected` if there is one, else `ip2`, else `ip1`."""
+        return next(ccd for ccd in (self.ip_corrected, self.ip2, self.ip1) if ccd is not None)
+
+    @property
+    def raw(self) -> CCDData:
+        """The mean unprobed image, speckles and all, as the detector saw it."""
+        image = self.moments.mean("i0")
+        mask = ~np.isfinite(image) | (self.moments.flags & dq.DO_NOT_USE > 0)
+        return _ccd(self.moments, "raw", image, mask)
+
+    @property
+    def probe_intensity(self) -> u.Quantity:
+        """The measured intensity of each probe, shape (2, ny, nx)."""
+        return np.stack([self.moments.mean("s1"), self.moments.mean("s2")]) / 2 * self.moments.unit
+
+    @property
+    def photon_limit(self) -> u.Quantity | None:
+        """The paper's photon-noise limit ``2 / sqrt(BPN)``, as one sigma for each pixel.
+
+        It needs the gain. Without one it is measured on the halves of the unprobed frames, and then
+        includes read noise and speckle drift. With neither, it is None.
+        """
+        moments = self.moments
+        if moments.gain is not None:
+            one_frame = np.maximum(moments.mean("i0"), 0) / moments.gain
+        elif moments.has_halves:
+            one_frame = moments.mean("e0e0") / 2 * moments.cycle.count("0a")
+        else:
+            return None
+        frames = np.maximum(moments.sums["n"], 1) * sum(tag != SKIP for tag in moments.cycle)
+        return 2 * np.sqrt(one_frame / frames) * moments.unit
+
+    def plot(self) -> "Figure":
+        """Draw `raw` beside `best`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Made without pyplot; save it with its ``savefig``.
+        """
+        from .picture import before_and_after
+
+        return before_and_after(self.raw, self.best)
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+        """Write the images and ``moments.fits``. None appears until all are whole.
+
+        Parameters
+        ----------
+        folder : path-like
+            Made if it is missing.
+        overwrite : bool
+            Whether to replace the products of an earlier reduction. Those that this one lacks
+            are then removed, so that the folder never mixes two reductions.
+
+        Returns
+        -------
+        list of pathlib.Path
+            The files written.
+        """
+        *image_paths, moments_path = paths = product_paths(folder)
+        check_outputs(paths, overwrite=overwrite)
+        images = {path: getattr(self, path.stem) for path in image_paths}
+        with ExitStack() as stack:
+            write_moments(self.moments, stack.enter_context(atomic_path(moments_path)))
+            for path, image in images.items():
+                if image is not None:
+                    write_product(image, stack.enter_context(atomic_path(path)))
+        for path, image in images.items():
+            if image is None:
+                path.unlink(missing_ok=True)
+        return [path for path in paths if path.exists()]
+
+
+def _ccd(moments: Moments, kind: str, image: np.ndarray, mask: np.ndarray) -> CCDData:
+    meta = fits.Header(
+        [card for card in moments.header.cards if not is_wcs_card(card.keyword)], copy=True
+    )
+    meta["CDISPROD"] = (kind, "kind of cdisan_reduce product")
+    meta["NSETS"] = (moments.n_sets, "sets used")
+    meta["NDROPPED"] = (moments.n_dropped, "frames dropped, not counting skip frames")
+    meta["NBADSETS"] = (sum(f.sets for f in moments.ledger.faults), "sets left out as faulty")
+    meta["NHITS"] = (moments.ledger.hits, "cosmic-ray hits left out, one pixel in one set")
+    ccd = CCDData(image, unit=moments.unit, wcs=header_wcs(moments.header), mask=mask, meta=meta)
+    unprobed = mask & (moments.flags & dq.DO_NOT_USE == 0) & (moments.sums["n"] > 0)
+    ccd.flags = (moments.flags | mask * dq.DO_NOT_USE | unprobed * dq.NON_SCIENCE).astype(np.uint32)
+    return ccd
+
+
+def _product(moments: Moments, kind: str, estimate: Estimate, notes: list[str]) -> CCDData:
+    ccd = _ccd(moments, kind, estimate.image, estimate.mask)
+    ccd.uncertainty = VarianceUncertainty(estimate.variance, copy=False)
+    if moments.theta is not None:
+        which = "median of the map" if moments.theta.ndim else "as given"
+        ccd.meta["THETA"] = (np.nanmedian(moments.theta), f"[deg] probe angle less 90, {which}")
+    for name, card in estimate.cards.items():
+        ccd.meta[name] = card
+    for note in (*notes, *estimate.notes):
+        for line in textwrap.wrap(header_text(note), 72):
+            ccd.meta.add_comment(line)
+    return ccd
+
+
+def _remarks(moments: Moments, probed: np.ndarray) -> list[str]:
+    notes = moments.ledger.fault_notes()
+    if not moments.has_halves:
+        notes.append(
+            "The recording has no halves, so there is no I_p2: it needs their differences to "
+            "measure the noise. I_p1 is biased low where photon or read noise dominates."
+        )
+    if moments.n_sets < ENOUGH_SETS:
+        notes.append(
+            f"The recording is short ({moments.n_sets} sets). Below {ENOUGH_SETS} sets the "
+            "variance is only approximate."
+        )
+    if not probed.any():
+        notes.append(
+            "The probes were not detected in any pixel, so every pixel is masked. Check the "
+            "sequence of tags, and that the mirror was moving."
+        )
+    return notes
+
+
+def solve(moments: Moments, *, remarks: Iterable[str] = (), quiet: bool = False) -> Reduction:
+    """Work out the images. New notes, `remarks` among them, are logged unless `quiet`."""
+    if not moments.n_sets:
+        why = moments.ledger.fault_notes()
+        remedy = "Give more frames" + " or, to keep faulty sets, turn screening off" * bool(why)
+        raise InputError(" ".join(["there is no complete set to use.", *why]), remedy)
+    probed = probed_pixels(moments)
+    remarks = [*remarks, *_remarks(moments, probed)]
+    estimates = {"ip1": paper_estimate(moments, probed, subtract_noise=False)}
+    if moments.has_halves:
+        estimates["ip2"] = paper_estimate(moments, probed, subtract_noise=True)
+    if corrected.has_sums(moments):
+        estimates["ip_corrected"] = corrected.estimate(moments, probed)
+
+    notes = [*moments.ledger.notes, *remarks]
+    images = {kind: _product(moments, kind, each, notes) for kind, each in estimates.items()}
+    own = [note for estimate in estimates.values() for note in estimate.notes]
+    if not quiet:
+        for note in remarks + own:
+            log.warning("%s", note)
+    return Reduction(
+        ip1=images["ip1"],
+        ip2=images.get("ip2"),
+        ip_corrected=images.get("ip_corrected"),
+        moments=moments,
+        notes=tuple(notes + own),
+    )

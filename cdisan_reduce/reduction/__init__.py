@@ -1,1 +1,0 @@
-"""The mathematics: the kernel, moments, estimators and their variance."""

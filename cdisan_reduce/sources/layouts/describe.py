@@ -1,0 +1,194 @@
+"""The cubes of one file, from its headers, its ``FRAMES`` table and its timing file."""
+
+import re
+from collections import ChainMap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, about
+from ...io.cards import Cards, exposure_time, number, parallactic_range, start_mjd, value
+from ...io.fastfits.bintable import BinTable
+from ...io.fastfits.hdus import Hdu
+from ...io.fastfits.image import Image, image_of
+from ...io.timing import read_timing, timing_path
+from .cubes import DAY, Cube, FramesTable, stretches_of
+from .remarks import Remarks
+from .spelling import cycle_of, tag_of
+
+_NOT_FRAMES = re.compile(
+    r"ERR(OR|ORS|S)?|UNCERT|VAR(IANCE)?(_.*)?|SIGMA|DQ|(BAD|BP).*|MASK|WEIGHTS?|DARK|FLAT|PSF"
+)
+
+
+def _kind(hdu: Hdu) -> str:
+    """Return an extension's name without its number."""
+    return re.sub(r"[\W_]*[0-9]+$|^(PRIMARY|COMPRESSED_IMAGE)$", "", hdu.name)
+
+
+def _frame_hdus(hdus: list[Hdu], cards: Cards, remarks: Remarks) -> list[tuple[Hdu, Image]]:
+    """Choose the images that are frames, rather than errors, masks or previews."""
+    images = [
+        (hdu, image)
+        for hdu in hdus
+        if not _NOT_FRAMES.fullmatch(_kind(hdu)) and (image := image_of(hdu)) and image.claimed
+    ]
+    if len(images) < 2:
+        return images
+    names = cards.state + cards.half
+    chosen = [pair for pair in images if value(pair[0].header, names) is not None]
+    if not any(hdu.header_offset for hdu, _ in chosen):
+        with_sequence = [pair for pair in images if value(pair[0].header, cards.sequence)]
+        model, like = max(with_sequence or images, key=lambda pair: pair[1].claimed > 1)
+        # A primary HDU has no name to compare with.
+        kinds = {_kind(model)} if model.header_offset else {"", "SCI", "FRAME", "CUBE", "DATA"}
+        chosen = [
+            (hdu, image)
+            for hdu, image in images
+            if value(hdu.header, cards.sequence)
+            or (image.shape == like.shape and _kind(hdu) in kinds)
+        ]
+    if len(chosen) < len(images):
+        remarks.add(hdus[0].path, "image extensions that are unlike the frames were left out")
+    return chosen
+
+
+def _whole(header: Mapping[str, Any], names: tuple[str, ...]) -> int | None:
+    found = value(header, names)
+    if found is None:
+        return None
+    figure = number(header, names)
+    if figure is None or not figure.is_integer() or abs(figure) >= 2**53:
+        raise InputError(f"{names[0]} = {found!r} is not a whole number", "Mend the card")
+    return int(figure)
+
+
+def _read_tags(cube: Cube, own: Mapping[str, Any], both: Mapping[str, Any], cards: Cards) -> None:
+    if (state := value(both, cards.state)) is not None:
+        cube.tag = tag_of(state, value(both, cards.half), cards)
+        cube.setid = _whole(both, cards.setid) if cube.tag != "x" else None
+    if (sequence := value(both, cards.sequence)) is not None:
+        cube.cycle = cycle_of(str(sequence), cards)
+    cube.start = _whole(own, cards.start)
+
+
+def _table(hdu: Hdu, cards: Cards, tagged: bool) -> FramesTable:
+    table = BinTable.of(hdu)
+    wanted = {
+        "state": (*cards.state, "MODSTATE") if tagged else (),
+        "half": (*cards.half, "HALFEXP"),
+        "setid": (*cards.setid, "SETID"),
+        "counter": (*cards.counter, "FRAMENUM"),
+        "mjd": ("MJD", *cards.mjd),
+        "parang": (*cards.parang, "PARANG"),
+    }
+    names = {
+        purpose: name
+        for purpose, choices in wanted.items()
+        if (name := next((name for name in choices if name in table.columns), None))
+    }
+    return FramesTable(table, names)
+
+
+def _attach_tables(
+    cubes: list[Cube], hdus: list[Hdu], cards: Cards, tagged: bool, remarks: Remarks
+) -> None:
+    found = [hdu for hdu in hdus if hdu.name == "FRAMES" and not hdu.tiled]
+    kinds = [str(hdu.header.get("XTENSION")).strip() for hdu in found]
+    if "TABLE" in kinds:
+        raise InputError("FRAMES is an ASCII table", "Save it as a binary table")
+    found = [hdu for hdu, kind in zip(found, kinds, strict=True) if kind == "BINTABLE"]
+    if not found:
+        return
+    if len(found) not in (1, len(cubes)):
+        raise InputError(
+            f"there are {len(found)} FRAMES tables for {len(cubes)} images",
+            "Write one table for the file, or one for each image",
+        )
+    groups = [cubes] if len(found) == 1 else [[cube] for cube in cubes]
+    for hdu, group in zip(found, groups, strict=True):
+        table = _table(hdu, cards, tagged)
+        rows, frames = hdu.integer("NAXIS2"), sum(cube.image.claimed for cube in group)
+        if table.table.n < rows:
+            remarks.add(hdu.path, "its FRAMES table is cut short, and was not read")
+            continue
+        if rows != frames:
+            raise InputError(
+                f"the FRAMES table has {rows} rows for {frames} frames", "Give each frame one row"
+            )
+        row = 0
+        for cube in group:
+            cube.table, cube.table_row = table, row
+            row += cube.image.claimed
+
+
+def _attach_stamps(cubes: list[Cube], path: Path, remarks: Remarks) -> None:
+    """Note each cube's counter and time from its table or timing file."""
+    sidecar = timing_path(path)
+    total = sum(cube.n for cube in cubes)
+    timing = read_timing(sidecar, total) if sidecar else None
+    if sidecar and timing:
+        if timing.rows > sum(cube.image.claimed for cube in cubes):
+            remarks.add(sidecar, "more rows than the cube has frames; the first rows were used")
+        elif np.isnan(timing.counter).any():
+            remarks.add(sidecar, "the timing file has no row for some frames")
+    row = 0
+    for cube in cubes:
+        if timing and timing.rows:
+            cube.timing = sidecar
+        cube.file_row = row
+        row += cube.n
+        if cube.n and (cube.table or cube.timing):
+            counter, mjd = cube.stamps(timing)
+            cube.stretches = stretches_of(counter, mjd)
+            known = np.flatnonzero(mjd > 0)
+            if len(known) > 1:
+                cube.interval = float(np.median(np.diff(mjd[known]) / np.diff(known))) * DAY
+            if len(known):
+                cube.mjd = float(mjd[known[0]] - known[0] * cube.interval / DAY)
+
+
+def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = True) -> list[Cube]:
+    """Describe the frames of one file.
+
+    Parameters
+    ----------
+    hdus : list of Hdu
+        The file's headers.
+    cards : Cards
+        The observatory's card names.
+    remarks : Remarks
+        Receives what the user should know.
+    tagged : bool
+        Whether to heed the tags in the file.
+
+    Returns
+    -------
+    list of Cube
+        In the order of the file. The last may have no whole frame.
+    """
+    primary, path = hdus[0].header, hdus[0].path
+    cubes: list[Cube] = []
+    before: dict[str | None, int] = {}
+    with about(path):
+        for hdu, image in _frame_hdus(hdus, cards, remarks):
+            both = ChainMap(hdu.header, primary) if hdu.header_offset else primary  # type: ignore[arg-type]
+            # The primary header's start, counter and time are those of the file's first frame.
+            own = hdu.header if cubes else both
+            cube = Cube(image, exposure=exposure_time(both, cards))
+            cube.parang = parallactic_range(both, cards)
+            cube.mjd = start_mjd(both, cards)
+            if (counter := number(own, cards.counter)) is not None and abs(counter) < 2**53:
+                cube.counter = int(counter)
+            if tagged:
+                _read_tags(cube, own, both, cards)
+            if cube.setid is not None and value(own, cards.setid) is None:
+                cube.setid += before.get(cube.tag, 0)
+            before[cube.tag] = before.get(cube.tag, 0) + image.claimed
+            cubes.append(cube)
+        if cubes:
+            _attach_tables(cubes, hdus, cards, tagged, remarks)
+            _attach_stamps(cubes, path, remarks)
+    return cubes

@@ -1,0 +1,210 @@
+"""Copies of a recording's files, with changed frames or changed headers."""
+
+import gzip
+import os
+import shutil
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, cast
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from ..io.fastfits.hdus import Hdu, open_bytes, read_exactly, reading, scan_file, verify_gzip
+from ..io.fastfits.header import BLOCK, descriptive_cards
+from ..io.fastfits.image import Encoding
+from ..io.fastfits.pixels import FrameReader
+from ..io.output import PathLike, atomic_path, check_outputs
+from ..progress import progress
+from .layouts.cubes import Cube
+from .recording import Recording
+
+_STEP_BYTES = 16 << 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrameInfo:
+    """Where some frames come from.
+
+    Attributes
+    ----------
+    path : Path
+        Their file.
+    index : ndarray of int
+        The index of each in the recording.
+    times, angles : ndarray or None
+        The middle of each exposure (MJD), and its parallactic angle in degrees.
+    """
+
+    path: Path
+    index: NDArray[np.int64]
+    times: NDArray[np.float64] | None
+    angles: NDArray[np.float64] | None
+
+
+Transform = Callable[[NDArray[np.float64], FrameInfo], NDArray]
+Edit = Callable[[fits.Header, Cube | None], None]
+Appendix = Callable[[list[Cube]], bytes]
+
+
+def _plain_header(hdu: Hdu, cube: Cube, encoding: Encoding, n: int) -> fits.Header:
+    """Return the header for `n` uncompressed frames in place of an image."""
+    header = fits.Header([("XTENSION", "IMAGE")] if hdu.header_offset else [("SIMPLE", True)])
+    header["BITPIX"] = 8 * encoding.dtype.itemsize * (-1 if encoding.dtype.kind == "f" else 1)
+    flat = n == 1 and hdu.header["ZNAXIS" if hdu.tiled else "NAXIS"] == 2
+    axes = (*cube.image.shape[::-1], n)[: 2 if flat else 3]
+    header["NAXIS"] = len(axes)
+    header.update({f"NAXIS{axis}": length for axis, length in enumerate(axes, 1)})
+    header.update({"PCOUNT": 0, "GCOUNT": 1} if hdu.header_offset else {"EXTEND": True})
+    if (encoding.bscale, encoding.bzero) != (1, 0):
+        header.update(BSCALE=encoding.bscale, BZERO=encoding.bzero)
+    if encoding.blank is not None:
+        header["BLANK"] = encoding.blank
+    header.extend(descriptive_cards(hdu.header).cards, end=True)
+    return header
+
+
+def _floating(encoding: Encoding) -> Encoding:
+    """Return the smallest floating type that holds every value of an encoding."""
+    narrow = np.can_cast(encoding.dtype, np.float32)
+    exact = encoding.bscale == 1 and encoding.bzero in (0, -128, 32768)
+    return Encoding(np.dtype(">f4" if narrow and exact else ">f8"))
+
+
+@dataclass(frozen=True)
+class _Copier:
+    transform: Transform | None
+    edit: Edit | None
+    appendix: Appendix | None
+    advance: Callable[[float], None]
+
+    def _header(self, out: IO[bytes], header: fits.Header, cube: Cube | None) -> None:
+        before = header.tostring()
+        if self.edit:
+            self.edit(header, cube)
+        if header.tostring() != before:
+            for name in ("CHECKSUM", "ZHECKSUM"):
+                header.remove(name, ignore_missing=True)
+        out.write(header.tostring().encode("ascii"))
+
+    def _frames(self, out: IO[bytes], hdu: Hdu, cube: Cube, reader: FrameReader) -> None:
+        image = cube.image
+        encoding = _floating(image.encoding) if self.transform else image.encoding
+        # The copy of a cube that is cut short keeps its claim, which tells how many frames are
+        # lost, unless something has to follow it.
+        n = cube.n if self.appendix else image.claimed
+        self._header(out, _plain_header(hdu, cube, encoding, n), cube)
+        times, angles = (cube.times(), cube.angles()) if self.transform else (None, None)
+        step = max(1, _STEP_BYTES // (8 * image.shape[0] * image.shape[1]))
+        for first in range(0, cube.n, step):
+            rows = np.arange(first, min(first + step, cube.n))
+            frames = reader.read(image, first, first + len(rows))
+            if self.transform:
+                info = FrameInfo(
+                    path=cube.path,
+                    index=cube.index + rows,
+                    times=None if times is None else times[rows],
+                    angles=None if angles is None else angles[rows],
+                )
+                changed = self.transform(image.encoding.physical(frames), info)
+                frames = np.broadcast_to(changed, frames.shape)
+            out.write(np.ascontiguousarray(frames, encoding.dtype.newbyteorder(">")).data)
+            self.advance(len(rows))
+        if n == cube.n:
+            out.write(bytes(-out.tell() % BLOCK))
+
+    def _as_it_is(self, out: IO[bytes], hdu: Hdu, cube: Cube | None, source: IO[bytes]) -> None:
+        self._header(out, hdu.header.to_astropy(), cube)
+        for begin in range(0, hdu.held, _STEP_BYTES):
+            data = np.empty(min(_STEP_BYTES, hdu.held - begin), np.uint8)
+            with reading(hdu.path):
+                read_exactly(source, hdu.path, hdu.offset + begin, data)
+            out.write(data.data)
+            self.advance(cube.n * len(data) / hdu.held if cube else 0)
+        if hdu.held == hdu.size:
+            fill = b" " if str(hdu.header.get("XTENSION")).strip() == "TABLE" else b"\0"
+            out.write(fill * (-out.tell() % BLOCK))
+
+    def copy(self, cubes: list[Cube], target: Path) -> None:
+        """Copy the file of some cubes."""
+        path, gzipped = cubes[0].path, cubes[0].image.gzipped
+        by_offset = {cube.image.header_offset: cube for cube in cubes}
+        with ExitStack() as stack:
+            out = cast(IO[bytes], stack.enter_context(open(target, "wb")))
+            if gzipped:
+                out = cast(IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", 1, out, 0)))
+            reader = stack.enter_context(FrameReader())
+            with reading(path):
+                source = stack.enter_context(open_bytes(path, gzipped))
+            hdus = scan_file(path)
+            for hdu in hdus:
+                cube = by_offset.get(hdu.header_offset)
+                in_the_way = self.appendix is not None and hdu.held < hdu.size
+                if cube and (self.transform or in_the_way):
+                    self._frames(out, hdu, cube, reader)
+                elif not in_the_way:
+                    self._as_it_is(out, hdu, cube, source)
+            if hdus[0].unverified and not self.transform:
+                verify_gzip(source, path, hdus[0].unverified)
+            if self.appendix:
+                out.write(self.appendix(cubes))
+
+
+def rewrite(
+    recording: Recording,
+    folder: PathLike,
+    transform: Transform | None,
+    *,
+    edit: Edit | None = None,
+    appendix: Appendix | None = None,
+    inputs: Iterable[object] = (),
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write copies of a recording's files and timing files, under the same names.
+
+    A few frames are in memory at a time. No copy appears until all are complete.
+
+    Parameters
+    ----------
+    recording : Recording
+        What to copy.
+    folder : path-like
+        Where to. Files from several folders keep the folders that tell them apart.
+    transform : callable or None
+        Takes physical values (frames, ny, nx), which it may change, and a `FrameInfo`; returns the
+        new values. They are stored as float32 if that holds the old ones exactly and otherwise as
+        float64, without tile compression. With None, the stored bytes are copied.
+    edit : callable, optional
+        Changes each header in place. It is also given the HDU's cube, or None if it has no frames.
+    appendix : callable, optional
+        Takes the cubes of a file, and returns further HDUs for its end.
+    inputs : iterable
+        Further files that no copy may replace.
+    overwrite : bool
+        Whether existing files may be replaced. An input never is.
+
+    Returns
+    -------
+    list of Path
+        The FITS files written, in the order of time.
+    """
+    files: dict[Path, list[Cube]] = defaultdict(list)
+    for cube in sorted(recording.cubes, key=lambda cube: cube.file_row):
+        files[cube.path].append(cube)
+    sidecars = dict.fromkeys(cube.timing for cube in recording.cubes if cube.timing)
+    base = os.path.commonpath({os.path.abspath(path.parent) for path in files})
+    targets = {path: Path(folder, os.path.relpath(path, base)) for path in (*files, *sidecars)}
+    check_outputs(targets.values(), inputs=[*targets, *inputs], overwrite=overwrite)
+    with ExitStack() as stack, progress("Copying", recording.n_frames) as advance:
+        copier = _Copier(transform, edit, appendix, advance)
+        for path, target in targets.items():
+            partial = stack.enter_context(atomic_path(target))
+            if path in files:
+                copier.copy(files[path], partial)
+            else:
+                shutil.copyfile(path, partial)
+    return [targets[path] for path in recording.paths]
