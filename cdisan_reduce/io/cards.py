@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 
 Names = tuple[str, ...]
 
+KINDS = ("science", "dark", "flat", "psf", "ignore")
+
 _MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T _]+(.+))?", re.I | re.A)
 _CLOCK = re.compile(
@@ -28,46 +30,74 @@ _UNITS = (
 )
 
 
+def _key(meaning: str, default: Any, **more: Any) -> Any:
+    """Declare a key of the ``[cards]`` section. One without a default value has an `example`."""
+    metadata = {"meaning": meaning, **more}
+    if isinstance(default, dict):
+        return field(default_factory=dict, hash=False, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+def _names(meaning: str, *names: str) -> Any:
+    return _key(meaning, names)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cards:
-    """An observatory's card names and spellings. The configuration page describes each.
+    """An observatory's card names and spellings: the ``[cards]`` section of the configuration.
 
     A field that names cards holds a tuple, tried in order; a single name may be given for it.
     `spellings` maps the observatory's words for tags, states or halves to ours, and `kinds` its
-    words for kinds of file to ``dark``, ``flat``, ``psf``, ``science`` or ``ignore``. Their keys
-    are stripped and in lower case.
+    words for kinds of file to one of `KINDS`. Their keys are stripped and in lower case.
+
+    Examples
+    --------
+    >>> Cards(exposure="HIERARCH ESO DET DIT", kinds={"BKG": "dark"}).exposure
+    ('ESO DET DIT',)
     """
 
-    state: Names = ("MODSTATE",)
-    half: Names = ("HALFEXP",)
-    sequence: Names = ("MODSEQ",)
-    start: Names = ("MODSTART",)
-    setid: Names = ("SETID",)
-    counter: Names = ("FRAMENUM", "FRAMENO")
-    psf_peak: Names = ("PSFPEAK",)
-    kind: Names = ("IMAGETYP", "OBSTYPE", "DATA-TYP", "ESO DPR TYPE")
-    target: Names = ("OBJECT", "TARGNAME", "TARGET")
-    filter: Names = ("FILTER", "FILTNAME", "FILTER01")
-    camera: Names = ("DETECTOR", "CAMERA")
-    exposure: Names = ("ESO DET SEQ1 DIT", "ESO DET DIT", "EXPTIME", "EXPOSURE")
-    coadds: Names = ()
-    date: Names = ("DATE-BEG", "DATE-OBS", "DATE_OBS")
-    time: Names = ("TIME-OBS", "UT-STR", "UTSTART", "UTC", "UT")
-    mjd: Names = ("MJD-BEG", "MJD-STR", "MJD-OBS", "MJD")
-    unix_seconds: Names = ()
-    unix_nanoseconds: Names = ()
-    parang: Names = ("PARANG", "ESO TEL PARANG START")
-    parang_end: Names = ("ESO TEL PARANG END",)
-    plate_scale: Names = ("PIXSCALE", "PLTSCALE")
-    ra: Names = ("RA", "OBJCTRA")
-    dec: Names = ("DEC", "OBJCTDEC")
-    exposure_unit: float = 1.0
-    plate_scale_unit: float = 1.0
-    arcsec_per_pixel: float | None = None
-    date_is_end: bool = False
-    time_system: str = "UTC"
-    spellings: Mapping[str, str] = field(default_factory=dict, hash=False)
-    kinds: Mapping[str, str] = field(default_factory=dict, hash=False)
+    state: Names = _names("The mirror state.", "MODSTATE")
+    half: Names = _names("The half-exposure.", "HALFEXP")
+    sequence: Names = _names("The tags of one cycle.", "MODSEQ")
+    start: Names = _names("The place in the cycle of a file's first frame.", "MODSTART")
+    setid: Names = _names("The number of the set.", "SETID")
+    counter: Names = _names("The camera's frame counter.", "FRAMENUM", "FRAMENO")
+    psf_peak: Names = _names("The unocculted star's peak.", "PSFPEAK")
+    kind: Names = _names("The kind of file.", "IMAGETYP", "OBSTYPE", "DATA-TYP", "ESO DPR TYPE")
+    target: Names = _names("The target's name.", "OBJECT", "TARGNAME", "TARGET")
+    filter: Names = _names("The filter.", "FILTER", "FILTNAME", "FILTER01")
+    camera: Names = _names("Which camera or detector wrote the file.", "DETECTOR", "CAMERA")
+    exposure: Names = _names(
+        "The exposure time of one frame.", "ESO DET SEQ1 DIT", "ESO DET DIT", "EXPTIME", "EXPOSURE"
+    )
+    coadds: Names = _names("A number that multiplies the exposure time.")
+    date: Names = _names("The date, with or without the time.", "DATE-BEG", "DATE-OBS", "DATE_OBS")
+    time: Names = _names(
+        "The time of day, if the date lacks it.", "TIME-OBS", "UT-STR", "UTSTART", "UTC", "UT"
+    )
+    mjd: Names = _names(
+        "The modified Julian date, if there is no date.", "MJD-BEG", "MJD-STR", "MJD-OBS", "MJD"
+    )
+    unix_seconds: Names = _names("Unix time, which is preferred to the date.")
+    unix_nanoseconds: Names = _names("Nanoseconds to add to Unix time.")
+    parang: Names = _names(
+        "The parallactic angle in degrees at the file's start.", "PARANG", "ESO TEL PARANG START"
+    )
+    parang_end: Names = _names("The parallactic angle at the file's end.", "ESO TEL PARANG END")
+    plate_scale: Names = _names("The plate scale.", "PIXSCALE", "PLTSCALE")
+    ra: Names = _names("The right ascension.", "RA", "OBJCTRA")
+    dec: Names = _names("The declination.", "DEC", "OBJCTDEC")
+    exposure_unit: float = _key("Seconds in the exposure card's unit.", 1.0)
+    plate_scale_unit: float = _key("Arcseconds in the plate scale's unit.", 1.0)
+    arcsec_per_pixel: float | None = _key("The plate scale if no card has it.", None, example=0.01)
+    date_is_end: bool = _key("Whether times mark the end of the exposure.", False)
+    time_system: str = _key("The time scale, if there is no TIMESYS card.", "UTC")
+    spellings: Mapping[str, str] = _key(
+        "Your words for tags, states and halves.", {}, example={"FLAT": "0", "P1": "1+"}
+    )
+    kinds: Mapping[str, str] = _key(
+        "Your words for kinds of file.", {}, example={"BKG": "dark", "ACQ": "ignore"}
+    )
 
     def __post_init__(self) -> None:
         for item in fields(self):
