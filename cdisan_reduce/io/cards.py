@@ -1,5 +1,8 @@
 """The names an observatory gives its header cards, and tolerant look-ups by those names."""
 
+# The helpers below only call `field`, so no default is shared between instances.
+# ruff: noqa: RUF009
+
 import datetime
 import logging
 import math
