@@ -41,8 +41,8 @@ class Psf:
         In pixels.
     reach : float
         The offset beyond which the profile is taken for zero.
-    peak, center
-        For a measured PSF, its height and its x and y in the image it came from.
+    peak, center, shape
+        For a measured PSF, its height, its x and y, and the shape of the image it came from.
     """
 
     profile: Callable[[Floats, Floats], Floats]
@@ -50,6 +50,7 @@ class Psf:
     reach: float
     peak: float | None = None
     center: tuple[float, float] | None = None
+    shape: tuple[int, ...] | None = None
 
     def add(self, image: Floats, x: float, y: float, height: float) -> None:
         """Add one source to `image`, in place."""
@@ -121,7 +122,8 @@ def measured_psf(image: Any) -> Psf:
     x, y = (float(np.average(d, weights=above)) + at for d, at in ((dx, column), (dy, row)))
     peak = float(_sample(spline, x, y, dx / 8, dy / 8).max())
     fwhm = 2 * float(step * np.sqrt(np.sum(fine > peak / 2) / np.pi))
-    return Psf(partial(_sample, spline / peak, x, y), fwhm, max(data.shape), peak, (x, y))
+    profile = partial(_sample, spline / peak, x, y)
+    return Psf(profile, fwhm, max(data.shape), peak, (x, y), data.shape)
 
 
 def as_psf(psf: Any, fwhm: float | None) -> Psf:
