@@ -12,9 +12,10 @@ from .. import dq
 from ..errors import InputError
 from ..io.output import atomic_path
 from ..io.products import read_product, write_product, write_table
+from ..io.records import Record
 from ..progress import log_level
 from ..settings.config import Config
-from .state import Record, Store
+from .state import Store
 
 log = logging.getLogger(__name__)
 

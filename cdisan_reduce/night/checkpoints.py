@@ -18,11 +18,11 @@ from typing import Any
 from ..engine.job import Job
 from ..engine.workers import Workers, cheap_cut
 from ..errors import InputError
+from ..io.records import key_of, read_record, write_record
 from ..moments.blocks import block_length
 from ..moments.moments import Moments
 from ..products.diagnostics import noise_levels
 from ..progress import progress
-from .state import key_of, read_record, write_record
 from .survey import Stamp
 
 log = logging.getLogger(__name__)

@@ -20,9 +20,10 @@ from ..instrument import sky
 from ..io.metadata import set_times
 from ..io.output import safe_name
 from ..io.products import read_product, write_product
+from ..io.records import Record
 from .analysis import DEBIASED
 from .sorting import distinct, target_key
-from .state import Record, Store
+from .state import Store
 from .summary import Outcome
 
 COMBINED = "combined"

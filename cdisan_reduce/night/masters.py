@@ -19,8 +19,9 @@ from ..io.cards import Cards
 from ..io.finding import name_some
 from ..io.metadata import product_header
 from ..io.products import read_product, write_product
+from ..io.records import Record, key_of
 from .sorting import Group, Observation
-from .state import Record, Store, key_of
+from .state import Store
 from .survey import Problem
 
 log = logging.getLogger(__name__)

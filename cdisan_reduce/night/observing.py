@@ -19,6 +19,7 @@ from ..errors import InputError
 from ..instrument.stacks import describe
 from ..io.cards import Cards
 from ..io.products import write_product, write_table
+from ..io.records import Record
 from ..products.diagnostics import noise_levels, probe_figures
 from ..products.reduction import Reduction, product_paths
 from ..settings.config import Config
@@ -26,7 +27,7 @@ from ..settings.options import Options
 from ..tags import SKIP
 from .checkpoints import Summation
 from .sorting import Group
-from .state import Record, Store
+from .state import Store
 
 log = logging.getLogger(__name__)
 

@@ -12,6 +12,7 @@ from astropy.table import Table
 from ..engine.workers import Workers
 from ..errors import InputError
 from ..io.products import write_table
+from ..io.records import key_of
 from ..settings.config import Config
 from ..settings.schema import SECTIONS
 from . import combining
@@ -20,7 +21,7 @@ from .masters import Masters
 from .observing import reduce_observation
 from .report import write_reports
 from .sorting import Observation
-from .state import Store, key_of
+from .state import Store
 from .summary import Outcome, planned, shown_path, tabulate
 from .survey import Problem, stamp_of
 

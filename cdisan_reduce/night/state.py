@@ -5,8 +5,6 @@ record is removed before its files are written and comes back after the last, so
 run, a record that is there describes files that are whole.
 """
 
-import hashlib
-import json
 import os
 import shutil
 import sys
@@ -15,42 +13,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from .._version import __version__
 from ..errors import InputError
 from ..io.finding import identity
-from ..io.output import PARTIAL_PREFIX, PathLike, check_outputs, write_text
+from ..io.output import PARTIAL_PREFIX, PathLike, check_outputs
+from ..io.records import Record, read_record, write_record
 
 STATE_FOLDER = ".cdisan"
-FORMAT_VERSION = 1
-
-Record = dict[str, Any]
-
-
-def key_of(*parts: object) -> str:
-    """Digest plain values, and the version of the code that will act on them."""
-    return hashlib.sha256(ascii((__version__, parts)).encode()).hexdigest()[:24]
-
-
-def read_record(path: Path) -> Record:
-    """Return a stored record, or an empty one if it is missing or damaged."""
-    try:
-        record = json.loads(path.read_bytes())
-        version = record["format_version"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"the night's state has format version {version}, and this release reads "
-            f"{FORMAT_VERSION}",
-            "Upgrade cdisan_reduce, or choose another output folder",
-            path,
-        )
-    return record
-
-
-def write_record(path: Path, record: Record) -> None:
-    """Store a record atomically."""
-    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **record}))
 
 
 def _try_lock(file: IO[bytes]) -> bool:

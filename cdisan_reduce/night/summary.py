@@ -8,9 +8,9 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from ..io.metadata import iso_time
+from ..io.records import Record
 from ..settings.config import Config
 from .sorting import Observation
-from .state import Record
 from .survey import Problem
 
 REDUCED, FAILED, BAD_FILE, PLANNED = "reduced", "failed", "bad file", "planned"

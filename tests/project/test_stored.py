@@ -12,7 +12,7 @@ from astropy.table import Table
 
 from cdisan_reduce import Moments, merge, reduce
 from cdisan_reduce.io.products import read_product
-from cdisan_reduce.night.state import read_record
+from cdisan_reduce.io.records import read_record
 from support.oracle import paper_images
 
 STORED = Path(__file__).with_name("stored")
