@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 SOME_FAILED = 3
+_MOST_NAMED = 5
 
 _NOT_SETTINGS = ("command", "run", "quiet", "raw", "output", "overwrite", "dry_run", "watch")
 
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("raw", metavar="RAW", help="folder of raw files; subfolders are searched")
     add("-o", "--output", metavar="DIR", help="folder for the products; earlier work in it is kept")
     add("--overwrite", action="store_true", help="forget earlier work, and redo everything")
-    add("--dry-run", action="store_true", help="show the plan, and write nothing")
+    add("--dry-run", action="store_true", help="show the plan and what would be refused")
     add("--watch", action="store_true", help="fold in cubes as the camera finishes them")
     add("--idle", type=float, metavar="S", help="with --watch, stop after S seconds of quiet")
 
@@ -65,17 +66,20 @@ def _printable(text: str) -> str:
 
 def _print_plan(plan: "Table") -> None:
     for row in plan:
-        if row["status"] != "planned":
-            print(_printable(f"{row['status']}: {row['name']}: {row['notes']}"))
-            continue
-        lines = [
-            f"{row['night']}/{row['name']}",
-            f"  target   {row['target'] or 'not stated'}, filter {row['filter'] or 'not stated'}",
-            f"  science  {row['frames']} frames of {row['shape']} in {row['files']} file(s), "
-            + row["sequence"],
-            *(f"  {kind:<8} {row[kind] or 'none'}" for kind in ("dark", "flat", "psf")),
-            *([f"  warning  {row['notes']}"] if row["notes"] else []),
-        ]
+        lines = [f"{row['status']}: {row['name']}: {row['notes']}"]
+        if row["night"]:
+            target, band = (row[name] or "not stated" for name in ("target", "filter"))
+            lines = [
+                f"{row['night']}/{row['name']}",
+                f"  target   {target}, filter {band}",
+                f"  science  {row['frames']} frames of {row['shape']} in {row['files']} file(s), "
+                + row["sequence"],
+                *(f"  {kind:<8} {row[kind] or 'none'}" for kind in ("dark", "flat", "psf")),
+            ]
+            if row["notes"]:
+                lines.append(
+                    f"  {'warning' if row['status'] == 'planned' else 'REFUSED'}  {row['notes']}"
+                )
         print("\n".join(map(_printable, lines)))
 
 
@@ -99,18 +103,21 @@ def run(args: argparse.Namespace) -> int:
 
     settings = {name: value for name, value in vars(args).items() if name not in _NOT_SETTINGS}
     if args.dry_run:
-        _print_plan(plan_night(args.raw, **settings))
-        return 0
-    if args.output is None:
+        table = plan_night(args.raw, args.output, overwrite=args.overwrite, **settings)
+        _print_plan(table)
+    elif args.output is None:
         raise InputError("there is no output folder", "Give -o DIR, or --dry-run")
-    if args.watch:
-        _say_things_once()
-    summary = reduce_night(
-        args.raw, args.output, watch=args.watch, overwrite=args.overwrite, **settings
-    )
-    failed = summary[summary["status"] != "reduced"]
-    if len(failed):
-        names = ", ".join(failed["name"][:5]) + (" and more" if len(failed) > 5 else "")
-        message = f"{len(failed)} file(s) or observation(s) failed: {names}. See summary.ecsv."
-        print(f"cdisan night: {_printable(message)}", file=sys.stderr)
-    return SOME_FAILED if len(failed) else 0
+    else:
+        if args.watch:
+            _say_things_once()
+        table = reduce_night(
+            args.raw, args.output, watch=args.watch, overwrite=args.overwrite, **settings
+        )
+    failed = [row["name"] for row in table if row["status"] not in ("planned", "reduced")]
+    if not failed:
+        return 0
+    names = ", ".join(failed[:_MOST_NAMED]) + (" and more" if failed[_MOST_NAMED:] else "")
+    verb = "would fail" if args.dry_run else "failed"
+    message = f"cdisan night: {len(failed)} file(s) or observation(s) {verb}: {names}."
+    print(_printable(message), file=sys.stderr)
+    return SOME_FAILED

@@ -10,11 +10,17 @@ from astropy.table import Table
 
 from .. import dq
 from ..errors import InputError
+from ..finishing import contrast_curve, detect, remove_bias, snr_map
+from ..finishing.image import star_center
+from ..instrument.psf import measured_psf
+from ..instrument.star import Star, find_star
 from ..io.output import atomic_path
 from ..io.products import read_product, write_product, write_table
 from ..io.records import Record
+from ..products.diagnostics import radial_profiles
 from ..progress import log_level
 from ..settings.config import Config
+from . import figures
 from .state import Store
 
 log = logging.getLogger(__name__)
@@ -22,8 +28,7 @@ log = logging.getLogger(__name__)
 DEBIASED = "debiased.fits"
 FIGURES = ("raw", "reduced", "snr", "contrast", "noise", "profiles")
 
-_ASSUMED_FWHM = 3.0
-_MOST_LISTED = 20
+_MOST_LISTED = 20  # candidates in the report; candidates.ecsv has them all
 
 
 def unit_name(unit: u.UnitBase) -> str:
@@ -35,34 +40,30 @@ def _optional(path: Path) -> CCDData | None:
     return read_product(path) if path.exists() else None
 
 
-def _star(
-    folder: Path, image: CCDData, config: Config, notes: list[str]
-) -> tuple[float, CCDData | None]:
-    """Return the PSF's width, and its image if there is a usable one."""
-    from ..instrument.psf import measured_psf
-
-    psf, fwhm = _optional(folder / "psf.fits"), config["fwhm"] or image.meta.get("FWHM")
-    if psf is not None:
-        try:
-            measured = measured_psf(psf).fwhm
-            fwhm = fwhm or measured
-        except InputError as error:
-            psf = None
-            notes.append(f"A model stands in for the PSF's shape, because {error.cause}.")
-    if not fwhm:
+def _star(image: CCDData, psf: CCDData | None, config: Config, notes: list[str]) -> Star:
+    """Return the star of a reduced image, and add to `notes` whatever had to be assumed."""
+    try:
+        measured = None if psf is None else measured_psf(psf)
+    except InputError as error:
+        measured = None
+        notes.append(f"A model stands in for the PSF's shape, because {error.cause}.")
+    star = find_star(image.meta, image.wcs, image.shape, fwhm=config["fwhm"], psf=measured)
+    if star.fwhm is None:
         notes.append(
-            f"Nothing gives the width of the PSF, so the search takes it to be {_ASSUMED_FWHM:g} "
-            "pixels. Give --fwhm or PSF frames."
+            f"Nothing gives the width of the PSF, so the search takes it to be {star.width:g} "
+            "pixels. Give `fwhm` or PSF frames."
         )
-    return float(fwhm or _ASSUMED_FWHM), psf
+    if not star.located:
+        x, y = star.center
+        notes.append(
+            f"Nothing gives the star's position, so it is taken as {x:g},{y:g}. Give `center`."
+        )
+    return star
 
 
 def _pictures(
     folder: Path, images: dict[str, CCDData | None], tables: dict[str, Table], unit: str
 ) -> dict[str, bytes]:
-    from ..finishing.image import star_center
-    from . import figures
-
     pictures = {
         name: figures.picture(
             ccd, name, star_center(ccd), None if name == "raw" else tables["candidates"]
@@ -86,20 +87,13 @@ def analyse(
 
     Returns the files written, and the facts for the summary.
     """
-    from ..finishing import contrast_curve, detect, remove_bias, snr_map
-    from ..finishing.image import star_center
-    from ..products.diagnostics import radial_profiles
-
     folder = store.folder / label
     reduced = image = read_product(folder / source)
     raw, limit = _optional(folder / "raw.fits"), _optional(folder / "photon_limit.fits")
     notes: list[str] = []
-    fwhm, psf = _star(folder, image, config, notes)
-    if "STARX" not in image.meta:
-        x, y = star_center(image)
-        notes.append(
-            f"No card gives the star's position; it is taken as {x:g},{y:g}. See --center."
-        )
+    psf = _optional(folder / "psf.fits")
+    star = _star(image, psf, config, notes)
+    fwhm, psf = star.width, psf if star.psf else None
     products = {}
     if debias:
         if config["debias"] != "none":

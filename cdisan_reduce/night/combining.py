@@ -29,6 +29,7 @@ from .summary import Outcome
 COMBINED = "combined"
 IMAGE = "combined.fits"
 
+# Plate scales this close misplace a planet 100 pixels from the star by a fifth of a pixel.
 _SCALE_TOLERANCE = 2e-3
 
 
@@ -60,7 +61,7 @@ def _check_alike(first: CCDData, other: CCDData, label: str) -> None:
     if not math.isclose(*areas, rel_tol=2 * _SCALE_TOLERANCE):
         raise InputError(
             f"the plate scale or parity of {label} differs from the first night's",
-            "Reproject the images and combine them yourself, or pass --no-combine",
+            "Reproject the images and combine them yourself, or pass `combine=False`",
         )
 
 
@@ -71,7 +72,7 @@ def combine(store: Store, label: str, members: list[Outcome]) -> tuple[list[Path
     if any(by_angle) != all(by_angle):
         raise InputError(
             "only some of the nights have parallactic angles, so they cannot be aligned",
-            "Stack the images yourself, or pass --no-combine",
+            "Stack the images yourself, or pass `combine=False`",
         )
     first = read_product(store.folder / members[0].label / DEBIASED)
     center = star_center(first)

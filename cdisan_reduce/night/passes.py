@@ -11,7 +11,6 @@ from astropy.table import Table
 
 from ..engine.workers import Workers
 from ..errors import InputError
-from ..io.products import write_table
 from ..io.records import key_of
 from ..settings.config import Config
 from ..settings.schema import SECTIONS
@@ -19,10 +18,10 @@ from . import combining
 from .analysis import analyse
 from .masters import Masters
 from .observing import reduce_observation
-from .report import write_reports
+from .publishing import publish
 from .sorting import Observation
 from .state import Store
-from .summary import Outcome, planned, shown_path, tabulate
+from .summary import Outcome, planned, shown_path
 from .survey import Problem, stamp_of
 
 log = logging.getLogger(__name__)
@@ -137,10 +136,4 @@ class Passes:
         if self.config["combine"]:
             groups = combining.combinable(outcomes)
             outcomes += [self._combine(name, members) for name, members in groups.items()]
-
-        summary = tabulate(outcomes, problems, self.raw, done=True)
-        self.store.guard([path := self.store.folder / "summary.ecsv"])
-        write_table(summary, path, overwrite=True)
-        for report in write_reports(self.store, outcomes, problems, self.raw, live=live):
-            log.info("The report is %s.", report)
-        return summary
+        return publish(self.store, outcomes, problems, self.raw, self.config, live=live)

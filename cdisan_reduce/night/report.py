@@ -5,6 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+import jinja2
+
 from .._version import __version__
 from ..io.metadata import iso_time
 from ..io.output import write_text
@@ -44,8 +46,6 @@ def write_reports(
     store: Store, outcomes: list[Outcome], problems: list[Problem], raw: Path, *, live: bool
 ) -> list[Path]:
     """Write the pages. Bad files have no known night, so each page lists them all."""
-    import jinja2
-
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -63,7 +63,7 @@ def write_reports(
         page = template.render(
             night=night,
             outcomes=own,
-            pictures={o.name: _pictures(store.folder / o.label) for o in own if not o.error},
+            pictures={o.name: _pictures(store.folder / o.label) for o in own},
             problems=[(shown_path(path, raw), cause) for path, cause in problems],
             refresh=_REFRESH_SECONDS if live else None,
             version=__version__,

@@ -1,18 +1,26 @@
-"""`reduce_night` and `plan_night`."""
+"""Reducing a whole night, or rehearsing it."""
 
 import logging
+import os
 from collections import Counter
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from astropy.table import Table
 
+from ..engine.rotation import plan_rotation
+from ..engine.workers import Workers
 from ..errors import InputError
 from ..io.output import PathLike
-from ..settings.config import Config, load_config
+from ..progress import log_level
+from ..settings.config import SAVED_NAME, Config, load_config
+from .masters import Masters
+from .observing import _job
+from .passes import Passes
 from .sorting import Observation, sort_files
-from .state import open_store
-from .summary import planned, tabulate
+from .state import Store, check_folder, open_store
+from .summary import Outcome, planned, tabulate
 from .survey import Problem, RawFile, Survey
 from .watching import finished_files
 
@@ -36,33 +44,74 @@ def _look(survey: Survey, config: Config) -> tuple[list[RawFile], list[Observati
     return files, sort_files(files, config), problems
 
 
-def _survey(raw: PathLike, config: Config) -> Survey:
+def _begin(raw: PathLike, output: PathLike | None, config: Config, *, overwrite: bool) -> Survey:
+    """Check the two folders, and return a survey of the raw one."""
+    if output is not None:
+        check_folder(Path(output).resolve(), overwrite=overwrite)
+        config.check_saving(output, overwrite=overwrite)
     return Survey(Path(raw).resolve(), config.cards(), exclude=config.files())
 
 
-def plan_night(raw: PathLike, *, config: PathLike | None = None, **settings: Any) -> Table:
-    """Say what `reduce_night` would do, from the headers, without writing anything.
+@log_level("cdisan_reduce", logging.ERROR)  # The warnings go into the plan.
+def _rehearse(observation: Observation, masters: Masters, config: Config) -> Outcome:
+    """Do all that the reduction of an observation does before it sums the frames."""
+    outcome, science = planned(observation, config), observation.science
+    try:
+        chosen, _, notes = masters.for_observation(observation)
+        outcome.notes += notes
+        job = _job(science, [file.path for file in science.files], chosen, config)
+        outcome.notes += [*job.recording.notes, *job.calibration.notes]
+        plan_rotation(job)
+    except (InputError, OSError) as error:
+        outcome.error = str(error).replace(f"{masters.store.folder}{os.sep}", "")
+    return outcome
+
+
+def plan_night(
+    raw: PathLike,
+    output: PathLike | None = None,
+    *,
+    config: PathLike | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> Table:
+    """Say what `reduce_night` would do and what it would refuse, without writing to `output`.
+
+    The masters are built in a temporary folder, and each observation is prepared as in the real
+    run. Only a few of its sets are read.
 
     Parameters
     ----------
     raw : path-like
         The folder of raw files. Subfolders are searched.
+    output : path-like, optional
+        The folder that the real run would write to, which is then checked too.
     config : path-like, optional
         A configuration file.
+    overwrite : bool
+        Whether the real run would be allowed to replace files.
     **settings
         Keys of its ``[reduce]``, ``[run]`` and ``[night]`` sections, which override it.
 
     Returns
     -------
     astropy.table.Table
-        A row for each observation, with its calibrations and in ``notes`` what it lacks, and a
-        row for each bad file.
+        A row for each observation, with its calibrations, and a row for each bad file. The
+        ``status`` of an observation is ``planned``, or ``failed`` with the cause in ``notes``.
+
+    Examples
+    --------
+    >>> plan = plan_night("raw", sequence="0,1+,1-,2+,2-")  # doctest: +SKIP
+    >>> plan["name", "status", "notes"].pprint()  # doctest: +SKIP
     """
     chosen = load_config(config).override(**settings)
-    survey = _survey(raw, chosen)
+    survey = _begin(raw, output, chosen, overwrite=overwrite)
     _, observations, problems = _look(survey, chosen)
-    outcomes = [planned(observation, chosen) for observation in observations]
-    return tabulate(outcomes, problems, survey.raw, done=False)
+    with Workers(chosen["workers"], chosen["scheduler"]) as workers, TemporaryDirectory() as name:
+        workers.size()
+        masters = Masters(Store(Path(name)), chosen.cards())
+        outcomes = [_rehearse(observation, masters, chosen) for observation in observations]
+    return tabulate(outcomes, [*problems, *masters.problems], survey.raw, done=False)
 
 
 def reduce_night(
@@ -105,18 +154,20 @@ def reduce_night(
     ------
     InputError
         If nothing can be done: a bad setting, no science frames, or another run in `output`.
-    """
-    from ..engine.workers import Workers
-    from .passes import Passes
 
+    Examples
+    --------
+    >>> summary = reduce_night("raw", "reduced", workers=4)  # doctest: +SKIP
+    >>> summary["target", "limit", "n_candidates"].pprint()  # doctest: +SKIP
+    """
     chosen = load_config(config).override(**settings)
-    survey, folder = _survey(raw, chosen), Path(output).resolve()
+    survey, folder = _begin(raw, output, chosen, overwrite=overwrite), Path(output).resolve()
     found = None if watch else _look(survey, chosen)
-    chosen.check_saving(folder, overwrite=overwrite)
     with Workers(chosen["workers"], chosen["scheduler"]) as workers:
         workers.size()  # A scheduler that does not answer is an error of the whole run.
         with open_store(folder, overwrite=overwrite) as store:
-            chosen.save(folder)
+            if not (folder / SAVED_NAME).exists():  # One that exists waits for the results.
+                chosen.save(folder)
             passes = Passes(survey.raw, store, chosen, workers)
             if found is None:
                 for files, problems in finished_files(survey, chosen):

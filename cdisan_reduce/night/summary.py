@@ -11,6 +11,7 @@ from ..io.metadata import iso_time
 from ..io.records import Record
 from ..settings.config import Config
 from .sorting import Observation
+from .state import Store
 from .survey import Problem
 
 REDUCED, FAILED, BAD_FILE, PLANNED = "reduced", "failed", "bad file", "planned"
@@ -77,6 +78,14 @@ class Outcome:
         self.notes = list(dict.fromkeys([*self.notes, *record.get("notes", ())]))
         self.facts |= {name: item for name, item in record.items() if name != "files"}
         self.key = record["key"]
+
+    def recall(self, store: Store) -> None:
+        """Take in the results of an earlier run, if their files are all still there."""
+        records = [store.finished(self.label, step) for step in ("reduction", "analysis")]
+        if all(records):
+            self.notes.insert(0, "The results shown are those of an earlier run.")
+            for record in records:
+                self.absorb(record)
 
 
 def planned(observation: Observation, config: Config) -> Outcome:

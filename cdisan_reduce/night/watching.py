@@ -10,7 +10,8 @@ from .survey import Problem, RawFile, Stamp, Survey
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 60.0  # seconds after which an unfinished file counts as bad
+# The seconds after which an unfinished file counts as bad. Cameras write a cube in less.
+_PATIENCE = 60.0
 
 Found = tuple[list[RawFile], list[Problem]]
 

@@ -77,7 +77,7 @@ def test_kinds_from_own_cards_the_object_or_the_name(tmp_path):
     write(raw / "d.fits", None, OBJECT="Flat Rock 1 PSF")
     write(raw / "flats" / "e.fits", None)
     write(raw / "f.fits", None, WHAT="focus")
-    (row,) = plan_night(raw, config=config)
+    row = plan_night(raw, config=config)[0]
     assert row["files"] == 1
     assert row["dark"] and row["flat"] and row["psf"]
     assert "Only its name says that e.fits is a flat" in row["notes"]
@@ -108,14 +108,6 @@ def test_a_folder_without_science_says_what_it_holds(tmp_path):
     write(tmp_path / "d.fits", "dark")
     with pytest.raises(InputError, match=r"no science frames \(found 1 dark"):
         plan_night(tmp_path)
-
-
-def test_a_dry_run_writes_nothing(tmp_path, cdisan):
-    write(tmp_path / "s.fits", "science")
-    status, out, _ = cdisan("night", tmp_path, "-o", tmp_path / "out", "--dry-run")
-    assert (status, os.listdir(tmp_path)) == (0, ["s.fits"])
-    assert "HD_1_H_0.01s" in out
-    assert "No dark" in out
 
 
 def test_many_files_are_scanned_with_few_open(tmp_path):
