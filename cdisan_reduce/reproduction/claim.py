@@ -41,11 +41,9 @@ class Claim:
         """The range that agrees, in words."""
         if math.isinf(self.low):
             return f"below {self.high:.3g}"
-        return (
-            f"above {self.low:.3g}"
-            if math.isinf(self.high)
-            else f"{self.low:.3g} to {self.high:.3g}"
-        )
+        if math.isinf(self.high):
+            return f"above {self.low:.3g}"
+        return f"{self.low:.3g} to {self.high:.3g}"
 
 
 def about(quantity: str, paper: float, ours: float, margin: float, cause: str = "") -> Claim:

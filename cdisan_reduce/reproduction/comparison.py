@@ -7,10 +7,10 @@ from astropy.table import Table
 
 from ..io.output import PathLike, atomic_path, check_outputs, write_text
 from ..io.products import write_table
-from ..simulation.checks import count
+from ..simulation.parameters import WRITING, checked
 from . import design_claims, noise_claims
 from .claim import Claim
-from .experiments import FULL_INTERVALS, QUICK_INTERVALS, experiments
+from .experiments import FULL_INTERVALS, QUICK_INTERVALS, experiments, kept_lengths
 from .figures import FIGURE_NAMES, figures
 from .results import Result
 from .running import kept_or_run
@@ -18,6 +18,7 @@ from .running import kept_or_run
 Comparison = dict[str, list[Claim]]  # by topic
 
 
+@checked(WRITING)
 def reproduce(
     output: PathLike, *, full: bool = False, threads: int = 1, overwrite: bool = False
 ) -> Comparison:
@@ -25,7 +26,7 @@ def reproduce(
 
     Each finished group of runs is kept in ``runs/`` there, so a stopped call can be continued.
     """
-    folder, threads = Path(output), count("the number of threads", threads, at_most=1024)
+    folder = Path(output)
     tables = [folder / "comparison.ecsv", folder / "comparison.md"]
     pictures = [folder / f"paper_{name}.png" for name in FIGURE_NAMES]
     check_outputs([*tables, *pictures], overwrite=overwrite)
@@ -35,9 +36,9 @@ def reproduce(
     for label, runs in experiments(intervals).items():
         path = folder / "runs" / f"{label.replace(',', '').replace(' ', '_')}_{intervals}.npz"
         kept = kept_or_run(path, label, runs, threads)
-        for name, run in runs.items():
+        for name, scene in runs.items():
             images = {k.split("/")[1]: v for k, v in kept.items() if k.startswith(f"{name}/")}
-            results[name] = Result(run.scene, np.array(run.lengths), images)
+            results[name] = Result(scene, np.array(kept_lengths(scene)), images)
 
     designs = design_claims.table_designs()
     comparison = {
@@ -62,13 +63,9 @@ def reproduce(
 def _table(comparison: Comparison, intervals: int) -> Table:
     names = ("quantity", "paper", "ours", "low", "high", "verdict")
     rows = [
-        (
-            topic,
-            *(getattr(claim, name) for name in names),
-            claim.cause * (claim.verdict != "agrees"),
-        )
+        (topic, *(getattr(c, name) for name in names), "" if c.verdict == "agrees" else c.cause)
         for topic, claims in comparison.items()
-        for claim in claims
+        for c in claims
     ]
     return Table(rows=rows, names=("topic", *names, "cause"), meta={"intervals": intervals})
 

@@ -22,7 +22,7 @@ def table_designs() -> list[ProbeDesign]:
 
 
 def probes(designs: list[ProbeDesign]) -> Iterator[Claim]:
-    """Table 1, and the failure of the arguments 0 and 90 degrees."""
+    """Check Table 1, and the failure of the arguments 0 and 90 degrees."""
     for design, (outer, *paper) in zip(designs, TABLE_1.values(), strict=True):
         ours = (design.amplitude_range, design.argument_range, design.phase_range)
         label = f"{design.contrast:.0e}".replace("e-0", "e-")
@@ -38,7 +38,7 @@ def probes(designs: list[ProbeDesign]) -> Iterator[Claim]:
 
 
 def stars() -> Iterator[Claim]:
-    """P for the paper's two examples, which it gives as an order of magnitude."""
+    """Check P for the paper's two examples, which it gives as an order of magnitude."""
     fluxes = {
         "GJ 411, 30 m, J": speckle_flux(1e-5, t0=0.036, magnitude=4.2, aperture=30, band="J"),
         "the Sun at 10 pc, 9 m, V": speckle_flux(
@@ -61,7 +61,7 @@ def _predicted_over_simulated(result: Result) -> Iterator[float]:
 
 
 def predicted_noise(results: dict[str, Result]) -> Iterator[Claim]:
-    """The planner's noise against every run with halves, perpendicular probes and A from 1."""
+    """Check the planner against every run with halves, perpendicular probes and A from 1."""
     ratios = [
         ratio
         for result in results.values()

@@ -1,14 +1,16 @@
 """The paper's experiments, each with no more pixels than its figure needs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from ..simulation.scene import NOISES, Scene
+from ..simulation.model import NOISES
+from ..simulation.scene import Scene
 from ..tags import STATES
 
 QUICK_INTERVALS = 1_000
 FULL_INTERVALS = 100_000
 DRIFT_SETS = (1, 2, 5, 10)
 THETAS = (2, 4)
+CURED_THETA = 4  # these runs are also reduced with the free-argument solution
 AMPLITUDES = (0.25, 0.5, 1, 2, 5, 10)
 READ_CASES = ((0.1, 1), (0.1, 5), (10, 1), (10, 5))  # R and M
 TABLE_1 = {
@@ -20,62 +22,36 @@ TABLE_1 = {
 }
 
 
-@dataclass(frozen=True)
-class Run:
-    """A scene, and whether it is also reduced with the free-argument solution."""
-
-    scene: Scene
-    cure: bool = False
-
-    @property
-    def lengths(self) -> list[int]:
-        """The values of N at which the images are kept."""
-        steps = (step * 10**power for power in range(1, 6) for step in (1, 3))
-        return [n for n in steps if n < self.scene.intervals] + [self.scene.intervals]
+def kept_lengths(scene: Scene) -> list[int]:
+    """Return the values of N at which a run's images are kept."""
+    steps = (step * 10**power for power in range(1, 6) for step in (1, 3))
+    return [n for n in steps if n < scene.intervals] + [scene.intervals]
 
 
-def experiments(intervals: int) -> dict[str, dict[str, Run]]:
+def experiments(intervals: int) -> dict[str, dict[str, Scene]]:
     """Return the runs by name, in groups. The runs of a group share their speckle fields."""
     paper = Scene(intervals=intervals)
     bare = replace(paper, planets=())
     strip = replace(bare, shape=(20, 100))
     brief = replace(strip, intervals=300 if intervals < FULL_INTERVALS else 3000)
     read = replace(brief, noises=("read",), read_noise=1)
+    drift = replace(bare, noises=("speckle",), shape=(20, 50), regions=(100,))
+    narrow = replace(bare, shape=(12, 60), regions=(100, 10, 1))
+    space = replace(bare, contrast=1e-9, intervals=100)
     return {
-        "image and three noises": {
-            "image": Run(paper),
-            **{noise: Run(replace(bare, noises=(noise,))) for noise in NOISES},
-        },
+        "image and three noises": {"image": paper, **{n: replace(bare, noises=n) for n in NOISES}},
         "drift, read noise and amplitude": {
-            **{
-                f"M={m}": Run(
-                    replace(
-                        bare, noises=("speckle",), sets_per_t0=m, shape=(20, 50), regions=(100,)
-                    )
-                )
-                for m in DRIFT_SETS
-            },
-            "R=1": Run(replace(read, intervals=intervals)),
-            **{
-                f"A={a}": Run(replace(bare, amplitude=a, shape=(12, 60), regions=(100, 10, 1)))
-                for a in AMPLITUDES
-            },
+            **{f"M={m}": replace(drift, sets_per_t0=m) for m in DRIFT_SETS},
+            "R=1": replace(read, intervals=intervals),
+            **{f"A={a}": replace(narrow, amplitude=a) for a in AMPLITUDES},
         },
         "theta": {
-            f"{noise}, theta={theta}": Run(replace(strip, noises=(noise,), theta=theta), theta == 4)
-            for theta in THETAS
-            for noise in NOISES
+            f"{n}, theta={t}": replace(strip, noises=n, theta=t) for t in THETAS for n in NOISES
         },
         "variants": {
-            **{
-                f"R={r}, M={m}": Run(replace(read, read_noise=r, sets_per_t0=m))
-                for r, m in READ_CASES
-            },
-            "no halves": Run(replace(read, sequence=STATES)),
-            "photon, M=5": Run(replace(brief, noises=("photon",), sets_per_t0=5)),
+            **{f"R={r}, M={m}": replace(read, read_noise=r, sets_per_t0=m) for r, m in READ_CASES},
+            "no halves": replace(read, sequence=STATES),
+            "photon, M=5": replace(brief, noises=("photon",), sets_per_t0=5),
         },
-        "space": {
-            f"{noise}, space": Run(replace(bare, noises=(noise,), contrast=1e-9, intervals=100))
-            for noise in NOISES
-        },
+        "space": {f"{n}, space": replace(space, noises=n) for n in NOISES},
     }

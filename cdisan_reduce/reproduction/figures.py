@@ -10,9 +10,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ..simulation.model import NOISES
 from ..simulation.probe_design import ProbeDesign
-from ..simulation.scene import NOISES
-from .experiments import AMPLITUDES, DRIFT_SETS, THETAS
+from .experiments import AMPLITUDES, CURED_THETA, DRIFT_SETS, THETAS
 from .noise_claims import Results
 from .results import Result
 
@@ -22,14 +22,8 @@ _COLOURS = {"speckle": "tab:red", "photon": "k", "read": "tab:blue"}
 
 def figures(results: Results, designs: list[ProbeDesign]) -> list[Figure]:
     """Return the figures, in the order of `FIGURE_NAMES`."""
-    return [
-        _image(results["image"]),
-        _noises(results),
-        _by_length(results),
-        _theta(results),
-        _amplitude(results),
-        _probes(designs),
-    ]
+    drawn = [draw(results) for draw in (_image, _noises, _by_length, _theta, _amplitude)]
+    return [*drawn, _probes(designs)]
 
 
 def _canvas(rows: int, columns: int, width: float, height: float) -> tuple[Figure, Iterator[Axes]]:
@@ -37,7 +31,8 @@ def _canvas(rows: int, columns: int, width: float, height: float) -> tuple[Figur
     return figure, iter(figure.subplots(rows, columns, squeeze=False).flat)
 
 
-def _image(result: Result) -> Figure:
+def _image(results: Results) -> Figure:
+    result = results["image"]
     figure, axes = _canvas(2, 2, 11, 6)
     scene, clean = result.scene, result.debiased()
     speckles = next(replace(scene, noises=(), planets=()).batches(1))[0] / scene.psf_peak
@@ -48,9 +43,7 @@ def _image(result: Result) -> Figure:
     }
     for title, image in panels.items():
         ax = next(axes)
-        shown = ax.imshow(
-            np.clip(np.abs(image), 1e-10, None), origin="lower", norm=LogNorm(1e-10, 1e-3)
-        )
+        shown = ax.imshow(np.abs(image).clip(1e-10), origin="lower", norm=LogNorm(1e-10, 1e-3))
         figure.colorbar(shown, ax=ax, label="contrast", shrink=0.8)
         ax.set(title=title, xlabel="x", ylabel="y")
     ax = next(axes)
@@ -119,7 +112,7 @@ def _by_length(results: Results) -> Figure:
 def _theta(results: Results) -> Figure:
     figure, axes = _canvas(1, 3, 11, 3.6)
     n = results["photon"].scene.intervals
-    for angle, kind in (*((angle, "ip2") for angle in THETAS), (4, "cured")):
+    for angle, kind in (*((angle, "ip2") for angle in THETAS), (CURED_THETA, "cured")):
         _columns(ax := next(axes), results, f"{{}}, theta={angle}", n, kind)
         cure = ", free-argument solution" if kind == "cured" else f", N = {n:,}"
         ax.set_title(f"$\\theta$ = {angle}°{cure}")

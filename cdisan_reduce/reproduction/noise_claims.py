@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..simulation.scene import NOISES
+from ..simulation.model import NOISES
 from .claim import Claim, about
 from .experiments import AMPLITUDES, DRIFT_SETS, FULL_INTERVALS, READ_CASES
 from .results import Result
@@ -33,8 +33,19 @@ def _blocks(image: NDArray) -> NDArray[np.float64]:
     return (rows + np.roll(rows, -1, axis=1)) / 2
 
 
+def _late_mean(result: Result, limit: NDArray, kind: str = "ip2") -> NDArray[np.float64]:
+    """Return each region's scatter over a limit, averaged over N from 100 up."""
+    return (result.sd(kind) / limit)[result.at(100) :].mean(axis=0)
+
+
+def _unbiased(result: Result) -> Claim:
+    """Return the claim that the bias of I_p2 is small beside its scatter."""
+    largest = (result.rms() / result.sd())[-1].max()
+    return Claim("I_p2: largest rms / SD", "about 1", largest, high=1.02)
+
+
 def image(results: Results) -> Iterator[Claim]:
-    """Which planets are seen in the I_p2 image, once each region's median is removed."""
+    """Check which planets are seen in the I_p2 image, once each region's median is removed."""
     result = results["image"]
     # Neighbouring pixels share their speckles, so the noise is measured on blocks of 2 x 2 too.
     clean, truth = (result.by_region(_blocks(x)) for x in (result.debiased(), result.scene.truth))
@@ -61,27 +72,20 @@ def image(results: Results) -> Iterator[Claim]:
                 high=_SEEN,
                 cause=cause if name == "(iv)" else "",
             )
-    yield about(
-        "Measured / true flux of the BC planets in (i) to (iv)", 1, np.mean(fluxes[:4]), 0.02
-    )
+    mean = np.mean(fluxes[:4])
+    yield about("Measured / true flux of the BC planets in (i) to (iv)", 1, mean, 0.02)
 
 
 def photon_noise(results: Results) -> Iterator[Claim]:
-    """The scatter over the photon limit, averaged over N from 100 up, and the bias."""
+    """Check the scatter over the photon limit, averaged over N from 100 up, and the bias."""
     result = results["photon"]
-    ratios = {
-        kind: (result.sd(kind) / result.photon_limit())[result.at(100) :].mean(axis=0)
-        for kind in ("ip1", "ip2")
-    }
-    ip1, ip2 = ratios.values()
+    ip1, ip2 = (_late_mean(result, result.photon_limit(), kind) for kind in ("ip1", "ip2"))
     yield about("I_p2: SD / limit at BP >= 100", 1.2, ip2[:3].mean(), 0.1)
     yield about("I_p2: SD / limit at BP = 10", 1.3, ip2[3], 0.1)
     yield about("I_p2: SD / limit at BP = 1", 1.8, ip2[4], 0.1)
-    yield Claim(
-        "I_p2: largest rms / SD", "about 1", (result.rms() / result.sd())[-1].max(), high=1.02
-    )
+    yield _unbiased(result)
     more = results["photon, M=5"]
-    rise = (more.sd() / more.photon_limit())[more.at(100) :, 4].mean() / ip2[4]
+    rise = _late_mean(more, more.photon_limit())[4] / ip2[4]
     yield Claim("I_p2: SD at M = 5 / M = 2, at BP = 1", "rises", rise, low=1)
     yield about("I_p1: SD / limit at BP >= 10", 1.2, ip1[:4].mean(), 0.1)
     cause = (
@@ -96,22 +100,20 @@ def photon_noise(results: Results) -> Iterator[Claim]:
 
 
 def read_noise(results: Results) -> Iterator[Claim]:
-    """The scatter over the read-noise limit, in its best and its worst region."""
+    """Check the scatter over the read-noise limit, in its best and its worst region."""
     cause = (
         "At BP = 1 the product of two frames' read noises adds to the variance. In closed form the "
         "ratio for R = 10 and M = 5 is 1.19, and 400 pixels measure it to about 3%."
     )
     for name in ("read", "R=1", *(f"R={r}, M={m}" for r, m in READ_CASES)):
         result = results[name]
-        ratio = (result.sd() / result.read_limit())[result.at(100) :].mean(axis=0)
+        ratio = _late_mean(result, result.read_limit())
         case = f"R = {result.scene.read_noise:g}, M = {result.scene.sets_per_t0}"
         for which, value in (("least", ratio.min()), ("greatest", ratio.max())):
             known = cause if name == "R=10, M=5" and 1.2 < value < 1.3 else ""
             yield Claim(f"{case}: {which} SD / limit", "0.8 to 1.2", value, 0.8, 1.2, known)
     halves, whole = results["R=1"], results["no halves"]
-    yield Claim(
-        "I_p2: largest rms / SD", "about 1", (halves.rms() / halves.sd())[-1].max(), high=1.02
-    )
+    yield _unbiased(halves)
     bias = (halves.bias("ip1") / halves.sd("ip1"))[-1, -1]
     yield Claim("I_p1: bias / SD at BP = 1", "negative", bias, high=-1)
     gain = (halves.sd("ip1")[: len(whole.lengths)] / whole.sd("ip1"))[whole.at(100) :].mean()
@@ -119,7 +121,7 @@ def read_noise(results: Results) -> Iterator[Claim]:
 
 
 def speckle_variation(results: Results) -> Iterator[Claim]:
-    """How the scatter falls with N, and the bias with M."""
+    """Check how the scatter falls with N, and the bias with M."""
     biases = []
     for m in DRIFT_SETS:
         result = results[f"M={m}"]
@@ -129,9 +131,8 @@ def speckle_variation(results: Results) -> Iterator[Claim]:
             late = result.lengths >= 100  # enough for M = 1, whose ends matter least
         if late.sum() >= 2:
             slope = np.polyfit(log_n[late], log_sd[late], 1)[0]
-            yield about(
-                f"M = {m}: slope of SD from N = {result.lengths[late][0]}", -0.5, slope, 0.07
-            )
+            first = result.lengths[late][0]
+            yield about(f"M = {m}: slope of SD from N = {first}", -0.5, slope, 0.07)
         if m > 1:
             early = result.lengths <= 100
             slope = np.polyfit(log_n[early], log_sd[early], 1)[0]
@@ -144,7 +145,7 @@ def speckle_variation(results: Results) -> Iterator[Claim]:
 
 
 def three_noises(results: Results) -> Iterator[Claim]:
-    """How the noises rank, and that a deeper raw contrast changes nothing."""
+    """Check how the noises rank, and that a deeper raw contrast changes nothing."""
     speckle, photon, read = (results[noise].sd()[-1] for noise in NOISES)
     yield Claim("Speckle / photon noise in (i)", "the same level", speckle[0] / photon[0], 0.5, 2)
     yield Claim("Speckle / photon noise elsewhere", "lower", (speckle / photon)[1:].max(), high=1)
@@ -156,22 +157,21 @@ def three_noises(results: Results) -> Iterator[Claim]:
 
 
 def theta(results: Results) -> Iterator[Claim]:
-    """What probes that are not perpendicular cost in region (i), and what the cure gives back."""
+    """Check what oblique probes cost in region (i), and what the cure gives back."""
     limit = round(-3.6 + _decades_short(results["photon"]), 1)
     for noise in NOISES:
         two, four = (results[f"{noise}, theta={angle}"] for angle in (2, 4))
         right = results[noise].rows(four.scene.shape[0]).sd()[-1, 0]
         yield Claim(f"2 degrees, {noise} noise: SD / SD at 0", "larger", two.sd()[-1, 0] / right, 1)
-        yield about(
-            f"4 degrees, {noise} noise: log SD / BC", limit, math.log10(four.sd()[-1, 0]), 0.2
-        )
+        decades = math.log10(four.sd()[-1, 0])
+        yield about(f"4 degrees, {noise} noise: log SD / BC", limit, decades, 0.2)
         cured = four.sd("cured")[-1, 0] / right
         quantity = "The same, free-argument solution: SD / SD at 0"
         yield Claim(quantity, "no figure", cured, 0.8, 1.2)
 
 
 def amplitude(results: Results) -> Iterator[Claim]:
-    """The scatter under all three noises, relative to that at A = 2."""
+    """Check the scatter under all three noises, relative to that at A = 2."""
     relative = {a: results[f"A={a}"].sd()[-1] / results["A=2"].sd()[-1] for a in AMPLITUDES}
     power = np.log2(relative[0.5] / relative[0.25]).mean()
     yield about("Power of A from 0.25 to 0.5", -2, power, 0.3)

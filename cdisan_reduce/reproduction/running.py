@@ -1,6 +1,5 @@
 """Stream a group of runs through the reducer, and keep their images."""
 
-import io
 import logging
 import threading
 import zipfile
@@ -21,7 +20,7 @@ from ..io.output import atomic_path
 from ..progress import log_level, progress
 from ..simulation.scene import Scene
 from ..simulation.stream import Fields, speckle_fields, stream
-from .experiments import Run
+from .experiments import CURED_THETA, kept_lengths
 
 log = logging.getLogger(__name__)
 
@@ -33,27 +32,19 @@ _STEP = 64  # intervals by which all runs advance together
 _ONE_AT_A_TIME = threading.Lock()
 
 
-class _Running:
-    """One run under way."""
+class _Experiment:
+    """One scene on its way through the reducer."""
 
-    def __init__(self, run: Run, fields: Fields):
-        self.scene = scene = run.scene
+    def __init__(self, scene: Scene, fields: Fields):
+        self.scene = scene
         ny, nx = scene.shape
         self.batches = stream(
             scene, _STEP * scene.sets_per_t0, fields=lambda number: fields(number)[:ny, :nx]
         )
-        self.reducers = [
-            Reducer(
-                scene.sequence,
-                psf_peak=scene.psf_peak,
-                theta=theta,
-                corrected=False,
-                screening=False,
-                threads=1,
-            )
-            for theta in ([None, scene.theta] if run.cure else [None])
-        ]
-        self.lengths, self.done = run.lengths, 0
+        options: dict = {"psf_peak": scene.psf_peak, "corrected": False, "screening": False}
+        thetas = (None, scene.theta) if scene.theta == CURED_THETA else (None,)
+        self.reducers = [Reducer(scene.sequence, theta=t, threads=1, **options) for t in thetas]
+        self.lengths, self.done = kept_lengths(scene), 0
         self.images: dict[str, list[NDArray]] = {}
 
     def advance(self) -> None:
@@ -79,12 +70,12 @@ class _Running:
                 self.images.setdefault(kind, []).append(image.data)
 
 
-def run_group(label: str, runs: dict[str, Run], threads: int) -> Images:
+def run_group(label: str, runs: dict[str, Scene], threads: int) -> Images:
     """Make the runs side by side. Each takes a corner of the paper's 100 x 50 speckle field."""
-    scenes = [run.scene for run in runs.values()]
+    scenes = list(runs.values())
     intervals = max(scene.intervals for scene in scenes)
     fields = lru_cache(2 * _STEP + 3)(speckle_fields(replace(scenes[0], shape=Scene.shape)))
-    running = {name: _Running(run, fields) for name, run in runs.items()}
+    running = {name: _Experiment(run, fields) for name, run in runs.items()}
     with (
         log_level("cdisan_reduce.products", logging.ERROR),  # these runs are short on purpose
         ThreadPoolExecutor(threads) as pool,
@@ -93,7 +84,7 @@ def run_group(label: str, runs: dict[str, Run], threads: int) -> Images:
         apply: Callable = pool.map if threads > 1 else map
         for first in range(0, intervals, _STEP):
             list(apply(fields, range(first + 1, first + _STEP + 2)))
-            list((apply if first else map)(_Running.advance, running.values()))
+            list((apply if first else map)(_Experiment.advance, running.values()))
             advance(min(_STEP, intervals - first))
     return {
         f"{name}/{kind}": np.array(images)
@@ -102,7 +93,7 @@ def run_group(label: str, runs: dict[str, Run], threads: int) -> Images:
     }
 
 
-def kept_or_run(path: Path, label: str, runs: dict[str, Run], threads: int) -> Images:
+def kept_or_run(path: Path, label: str, runs: dict[str, Scene], threads: int) -> Images:
     """Return the images that `path` keeps of just these runs, or else make and keep them."""
     recipe = f"{__version__} {runs!r}"
     try:
@@ -111,17 +102,13 @@ def kept_or_run(path: Path, label: str, runs: dict[str, Run], threads: int) -> I
     except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile):
         kept = {}
     if kept.pop("format_version", 0) > FORMAT_VERSION:
-        raise InputError(
-            "a newer cdisan_reduce wrote this file", "Upgrade, or choose another folder", path
-        )
+        raise InputError("a newer version wrote this", "Upgrade, or choose another folder", path)
     if str(kept.pop("recipe", "")) == recipe:
         log.info("%s: kept from an earlier run", label.capitalize())
         return kept
 
     images = run_group(label, runs, threads)
-    buffer = io.BytesIO()
     content: dict = {"format_version": FORMAT_VERSION, "recipe": recipe, **images}
-    np.savez(buffer, **content)
     with atomic_path(path) as partial:
-        partial.write_bytes(buffer.getbuffer())
+        np.savez(partial, **content)
     return images

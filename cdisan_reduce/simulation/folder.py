@@ -17,10 +17,9 @@ from .layouts import PREFIX, SIMULATED, Content
 def fill_folder(
     folder: PathLike,
     files: Iterable[tuple[str, Content]],
-    *,
     nbytes: float,
     overwrite: bool,
-    known: Iterable[str] = (),
+    known: Iterable[str],
 ) -> list[Path]:
     """Write `files` (relative name, content) into `folder`, and return their paths.
 
@@ -35,8 +34,7 @@ def fill_folder(
     if nbytes > (free := shutil.disk_usage(nearest).free):
         raise InputError(
             f"the simulation needs {nbytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free",
-            "Lower N or M, choose a smaller frame or another disk, or stream the frames into the "
-            "reducer with Scene.batches()",
+            "Lower `intervals` or `shape`, choose another disk, or stream Scene.batches()",
             folder,
         )
 

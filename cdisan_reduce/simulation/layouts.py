@@ -31,10 +31,8 @@ def cube_length(scene: Scene, layout: str, frames_per_file: int) -> int:
         return min(frames_per_file, most)
     tags = [tag for tag in scene.sequence if tag != SKIP]
     if len(set(tags)) < len(tags):
-        raise InputError(
-            "the split layout has one frame for each tag of a set, and the sequence repeats a tag",
-            "Choose another layout",
-        )
+        cause = "the split layout has one frame for each tag, and the sequence repeats a tag"
+        raise InputError(cause, "Choose another `layout`")
     places = len(scene.sequence)
     return places * max(min(frames_per_file, most // places), 1)
 
@@ -77,9 +75,7 @@ def lay_out(
         begins = start + timedelta(seconds=first * scene.frame_time)
         first += len(frames)
         if layout == "split":
-            for tag, hdu in _split(frames, scene, header, begins, int(number[0])):
-                word = tag.replace("+", "p").replace("-", "m")
-                yield f"{name}_{word}.fits", fits.HDUList([hdu])
+            yield from _split(name, frames, scene, header, begins, int(number[0]))
             continue
         hdus = fits.HDUList([timed_cube(frames, header, begins)])
         if layout == "interleaved":
@@ -91,16 +87,17 @@ def lay_out(
         elif layout == "table":
             hdus.append(_frame_table(scene, number, start))
         else:
-            # The logger's names have no date; past a day they need one to stay distinct.
+            # The logger's names have no date; past a day they need one to stay distinct. Its colons
+            # become hyphens, because Windows allows no colon in a name.
             day = f"{begins:%Y%m%d}_" if scene.intervals * scene.t0 >= 86400 else ""
-            name = f"{PREFIX}{day}{begins:%H:%M:%S.%f}000"
+            name = f"{PREFIX}{day}{begins:%H-%M-%S.%f}000"
             yield f"{name}.txt", _timing_text(scene, number, start)
         yield f"{name}.fits", hdus
 
 
 def _split(
-    frames: NDArray, scene: Scene, header: fits.Header, begins: datetime, first: int
-) -> Iterator[tuple[str, fits.PrimaryHDU]]:
+    name: str, frames: NDArray, scene: Scene, header: fits.Header, begins: datetime, first: int
+) -> Iterator[tuple[str, Content]]:
     places = len(scene.sequence)
     for place, tag in enumerate(scene.sequence):
         if tag != SKIP:
@@ -110,7 +107,7 @@ def _split(
             if has_halves([tag]):
                 hdu.header["HALFEXP"] = (tag[-1], "half of the exposure")
             hdu.header["SETID"] = (first // places, "set of the first frame")
-            yield tag, hdu
+            yield f"{name}_{tag.replace('+', 'p').replace('-', 'm')}.fits", fits.HDUList([hdu])
 
 
 def _frame_table(scene: Scene, number: NDArray, start: datetime) -> fits.BinTableHDU:

@@ -1,9 +1,10 @@
 """A small simulated night: raw calibration and science frames, as a camera leaves them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -15,17 +16,8 @@ from .layouts import Content, lay_out, regroup, timed_cube
 from .recording import truth_hdus
 from .scene import Scene
 
-_SCENE = Scene(
-    contrast=1e-4,
-    flux=4000,
-    intervals=80,
-    read_noise=3,
-    static=0.5,
-    shape=(48, 48),
-    regions=(1,),
-    sampling=3,
-    t0=0.2,
-)
+_SPECKLES = Scene(contrast=1e-4, flux=4000, static=0.5, t0=0.2, regions=(1,))
+_SCENE = replace(_SPECKLES, intervals=80, read_noise=3, shape=(48, 48), sampling=3)
 _MIDNIGHT = datetime(2026, 3, 15, tzinfo=UTC)
 _STAR = 24  # its x and y
 _ARCSEC_PER_PIXEL = 0.01
@@ -41,8 +33,7 @@ _FRAMES_PER_FILE = 425  # so that sets span files
 _NBYTES = 20e6
 
 
-@dataclass(frozen=True)
-class _Target:
+class _Target(NamedTuple):
     name: str
     band: str
     ra: float
@@ -52,17 +43,10 @@ class _Target:
     planets: tuple[tuple[float, float, float], ...]
 
 
+_BEFORE, _AFTER = _MIDNIGHT - timedelta(seconds=8), _MIDNIGHT + timedelta(hours=1)
 _TARGETS = (
-    _Target(
-        "SIM-A",
-        "H",
-        165.0,
-        36.0,
-        "interleaved",
-        _MIDNIGHT - timedelta(seconds=8),
-        ((35, 30, 1e-5),),
-    ),
-    _Target("SIM-B", "J", 210.0, -20.0, "table", _MIDNIGHT + timedelta(hours=1), ()),
+    _Target("SIM-A", "H", 165.0, 36.0, "interleaved", _BEFORE, ((35, 30, 1e-5),)),
+    _Target("SIM-B", "J", 210.0, -20.0, "table", _AFTER, ()),
 )
 
 
@@ -109,11 +93,16 @@ def simulate_night(output: PathLike, *, seed: int = 0, overwrite: bool = False) 
     -------
     list of pathlib.Path
         The files written.
+
+    Examples
+    --------
+    >>> from cdisan_reduce.simulation import simulate_night
+    >>> paths = simulate_night("night")
+    >>> sorted({path.parts[1] for path in paths})
+    ['2026-03-14', '2026-03-15', 'truth']
     """
     files = _files(replace(_SCENE, seed=seed))
-    return fill_folder(
-        output, files, nbytes=_NBYTES, overwrite=overwrite, known=["truth/SIM-A.fits"]
-    )
+    return fill_folder(output, files, _NBYTES, overwrite, known=["truth/SIM-A.fits"])
 
 
 def _files(base: Scene) -> Iterator[tuple[str, Content]]:
@@ -154,12 +143,9 @@ def _files(base: Scene) -> Iterator[tuple[str, Content]]:
 
 
 def _header(kind: str, exposure: float, band: str, target: _Target | None = None) -> fits.Header:
-    header = fits.Header()
-    header["IMAGETYP"] = kind
-    header["OBJECT"] = kind if target is None else target.name
-    header["FILTER"] = band
+    name = kind if target is None else target.name
+    header = fits.Header({"IMAGETYP": kind, "OBJECT": name, "FILTER": band, "BUNIT": "adu"})
     header["EXPTIME"] = (exposure, "[s] of one frame")
-    header["BUNIT"] = "adu"
     header["GAIN"] = (_GAIN, "[electron/adu]")
     if target is not None:
         header["STARX"] = header["STARY"] = (_STAR, "[pixel] the star's position, 0-based")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 FRAMES_PER_SET = 10
-_FEWEST_INTERVALS = 10
+_FEWEST_INTERVALS = 10  # the shortest run against which the model is checked
 _PROBE_SNR = 8.0  # the reducer masks a pixel whose probes it sees at under 5 sigma
 
 

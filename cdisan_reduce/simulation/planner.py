@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from ..errors import InputError
-from .checks import count, number, pair
 from .noise_model import FRAMES_PER_SET, NoiseModel, noise_model
+from .parameters import PLAN, STAR, Number, checked
 
 # Flux density of a star of magnitude 0, in Jy. U to I: Bessell, Castelli and Plez (1998).
 # J, H and Ks: 2MASS (Cohen, Wheaton and Megeath 2003).
@@ -35,9 +35,9 @@ class Plan:
     flux : float
         P, the speckle photons in a pixel in t0.
     sets_per_t0, amplitude, intervals
-        M, A and N.
+        The paper's M, A and N.
     frame_rate : float
-        Frames a second, ten to a set.
+        The frames a second, ten to a set.
     probe_contrast : float
         The intensity to ask of `design_probes`.
     time : float
@@ -71,6 +71,7 @@ class Plan:
     notes: tuple[str, ...]
 
 
+@checked(PLAN | STAR)
 def speckle_flux(
     contrast: float,
     *,
@@ -91,7 +92,7 @@ def speckle_flux(
     t0 : float or Quantity
         The speckles' time constant, in seconds.
     magnitude : float
-        The star's, in `band`.
+        The star's magnitude in `band`.
     aperture : float or Quantity
         The telescope's diameter, in metres.
     band : str
@@ -106,20 +107,22 @@ def speckle_flux(
     Returns
     -------
     float
+        The flux P.
+
+    Examples
+    --------
+    >>> from cdisan_reduce.simulation import speckle_flux
+    >>> round(speckle_flux(1e-5, t0=0.036, magnitude=4.2, aperture=30, band="J"))
+    128
     """
     zero = {name.upper(): jy for name, jy in ZERO_POINTS.items()}.get(str(band).strip().upper())
     if zero is None:
-        raise InputError(
-            f"the band {band!r} is not known", f"Choose among {', '.join(ZERO_POINTS)}"
-        )
-    magnitude = number("the magnitude", magnitude, unit="mag", at_least=-30, at_most=40)
-    diameter = number("the aperture (metres)", aperture, unit="m", above=0, at_most=1e4)
-    shares = {"efficiency": efficiency, "bandwidth": bandwidth, "pixel's share": pixel_share}
-    kept = math.prod(number(f"the {k}", v, above=0, at_most=1) for k, v in shares.items())
-    star = zero * _JY_OVER_H * 10 ** (-0.4 * magnitude) * math.pi * diameter**2 / 4
-    return star * kept * _contrast("the raw contrast", contrast) * _t0(t0)
+        raise InputError(f"the band {band!r} is not known", f"Choose {', '.join(ZERO_POINTS)}")
+    star = zero * _JY_OVER_H * 10 ** (-0.4 * magnitude) * math.pi * aperture**2 / 4
+    return star * efficiency * bandwidth * pixel_share * contrast * t0
 
 
+@checked(PLAN | {"max_time": Number(unit="s", above=0)})
 def plan(
     contrast: float,
     planet: float,
@@ -147,13 +150,14 @@ def plan(
     t0 : float or Quantity
         The time in which the speckles are renewed, in seconds.
     read_noise : float
-        In electrons per pixel and frame.
+        The read noise, in electrons per pixel and frame.
     snr : float
         The signal-to-noise ratio wanted in the planet's brightest pixel.
     sets_per_t0 : int, optional
-        M. By default, the smallest up to 20 that needs at most 10% more time than the best.
+        M, the sets in t0. By default, the smallest up to 20 that needs at most 10% more time
+        than the best.
     amplitude : float, optional
-        A. By default, the best of 1, 1.5 and 2.
+        A, the probes' amplitude. By default, the best of 1, 1.5 and 2.
     max_frame_rate : float or Quantity, optional
         The most that the camera and the mirror can do, in Hz.
     max_time : float or Quantity
@@ -164,23 +168,19 @@ def plan(
     Returns
     -------
     Plan
-    """
-    contrast, t0 = _contrast("the raw contrast", contrast), _t0(t0)
-    planet = _contrast("the planet's contrast", planet)
-    flux = number("the flux P", flux, at_least=1e-10, at_most=1e20)
-    read_noise = number("the read noise R", read_noise, at_least=0, at_most=1e9)
-    sigma = planet / contrast / number("the S/N", snr, at_least=1e-3, at_most=1e6)
-    max_time = number("the time available", max_time, unit="s", above=0)
-    pixels = math.prod(count("a side of the frame", n) for n in pair("the shape", shape))
-    rate = math.inf
-    if max_frame_rate is not None:
-        rate = number("the highest frame rate", max_frame_rate, unit="Hz", above=0)
+        The settings, the time needed and the noise that they reach.
 
-    choices = _SETS_PER_T0 if sets_per_t0 is None else [count("M", sets_per_t0, at_most=200)]
+    Examples
+    --------
+    >>> from cdisan_reduce.simulation import plan
+    >>> found = plan(1e-5, 1e-7, flux=128, t0=0.036, read_noise=0.1)
+    >>> found.sets_per_t0, round(found.time / 60), found.reason
+    (2, 6, None)
+    """
+    sigma, rate = planet / contrast / snr, max_frame_rate or math.inf
+    choices = _SETS_PER_T0 if sets_per_t0 is None else (sets_per_t0,)
     allowed = [m for m in choices if FRAMES_PER_SET * m / t0 <= rate * (1 + 1e-9)]
-    amplitudes: tuple[float, ...] = _AMPLITUDES
-    if amplitude is not None:
-        amplitudes = (number("the probe amplitude A", amplitude, at_least=0.01, at_most=100),)
+    amplitudes = _AMPLITUDES if amplitude is None else (amplitude,)
     best = [
         min((_intervals(noise_model(flux, m, a, read_noise), sigma), a, m) for a in amplitudes)
         for m in allowed or choices[:1]
@@ -211,7 +211,7 @@ def plan(
         frame_rate=FRAMES_PER_SET * m / t0,
         probe_contrast=model.probe * contrast,
         time=n * t0,
-        data_bytes=2.0 * pixels * FRAMES_PER_SET * m * n,
+        data_bytes=2.0 * math.prod(shape) * FRAMES_PER_SET * m * n,
         noise=contrast * model.sigma(n),
         noise_terms={name: contrast * math.sqrt(v) for name, v in variances.items()},
         bias=contrast * model.bias,
@@ -226,14 +226,6 @@ def duration(seconds: float) -> str:
         if seconds >= least * length:
             return f"{float(f'{seconds / length:.3g}'):g} {unit}"
     return f"{seconds:.3g} s"
-
-
-def _contrast(name: str, value: float) -> float:
-    return number(name, value, at_least=1e-20, below=1)
-
-
-def _t0(value: float) -> float:
-    return number("t0 (seconds)", value, unit="s", at_least=1e-6, at_most=1e7)
 
 
 def _intervals(model: NoiseModel, sigma: float) -> float:

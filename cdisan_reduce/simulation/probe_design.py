@@ -5,13 +5,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ..headers import record_step
 from ..io.output import PathLike, atomic_path, check_outputs
+from ..io.products import product_hdus, write_hdus
 
 # What Nishikawa (2022) accepts.
 LEAST_AMPLITUDE = 0.74
-ARGUMENT_TOLERANCE = 3.5
+ARGUMENT_TOLERANCE = 3.5  # degrees
+
+_LIT = 0.1  # of the amplitude asked for; fainter probes add a hundredth of the light
+_LARGEST_THETA = 80  # degrees; the reducer's solution diverges at 90
 
 _PHASE_FILES = {"1+": "phase_1p", "1-": "phase_1m", "2+": "phase_2p", "2-": "phase_2m"}
 
@@ -68,8 +76,9 @@ class ProbeDesign:
         this is the angle between the two differences, less 90 degrees.
         """
         first, second = (self.fields[::2] - self.fields[1::2]) / 2
-        lit = np.minimum(np.abs(first), np.abs(second)) > 0.1 * np.sqrt(self.contrast)
-        return np.where(lit, np.clip(angle_between(first, second) - 90, -80, 80), 0)
+        lit = np.minimum(np.abs(first), np.abs(second)) > _LIT * np.sqrt(self.contrast)
+        theta = np.clip(angle_between(first, second) - 90, -_LARGEST_THETA, _LARGEST_THETA)
+        return np.where(lit, theta, 0)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -109,13 +118,6 @@ class ProbeDesign:
         list of pathlib.Path
             The files written.
         """
-        from astropy.io import fits
-        from astropy.nddata import CCDData
-
-        from ..headers import record_step
-        from ..io.products import product_hdus, write_hdus
-        from .probe_figure import probe_figure
-
         header = fits.Header()
         header["CONTRAST"] = (self.contrast, "intensity asked of the probes")
         header["VERDICT"] = ("pass" if self.passed else "fail", "against Nishikawa (2022)")
@@ -143,7 +145,7 @@ class ProbeDesign:
         paths = [*(Path(folder, f"{name}.fits") for name in files), Path(folder, "probes.png")]
         check_outputs(paths, inputs=[self.options["pupil"]], overwrite=overwrite)
         with atomic_path(paths[-1]) as partial:
-            probe_figure(self).savefig(partial)
+            _figure(self).savefig(partial)
             for path, hdus in zip(paths, files.values(), strict=False):
                 write_hdus(hdus, path)
         return paths
@@ -152,3 +154,35 @@ class ProbeDesign:
 def angle_between(first: NDArray, second: NDArray) -> NDArray[np.float64]:
     """Return the angle between two complex fields, from 0 to 180 degrees."""
     return np.abs(np.angle(second * first.conj(), deg=True))
+
+
+def _figure(design: ProbeDesign) -> Figure:
+    """Draw the two shapes, and on the detector the amplitude, the argument and theta."""
+    figure = Figure(figsize=(10, 5.6), dpi=90, layout="constrained")
+    axes = figure.subplots(2, 3)
+    stroke = max(np.abs(design.phase_range))
+    hidden = np.where(design.evaluated, 1, np.nan)
+    amplitude = {"cmap": "viridis", "vmin": 0, "vmax": 1.2}
+    panels = (
+        ("Phase of 1+ (rad)", design.phases[0], _either_side(0, stroke)),
+        ("Amplitude of 1+ / asked for", design.amplitude[0], amplitude),
+        ("Angle from 1+ to 2+ (deg)", design.argument * hidden, _either_side(90, 5)),
+        ("Phase of 2+ (rad)", design.phases[2], _either_side(0, stroke)),
+        ("Amplitude of 2+ / asked for", design.amplitude[1], amplitude),
+        ("Theta for the reducer (deg)", design.theta * hidden, _either_side(0, 5)),
+    )
+    rows, columns = np.nonzero(design.amplitude[0])
+    for index, (ax, (title, image, colours)) in enumerate(zip(axes.flat, panels, strict=True)):
+        figure.colorbar(ax.imshow(image, origin="lower", **colours), ax=ax)
+        on_detector = index % 3 > 0
+        ax.set(title=title, xlabel="detector pixel" if on_detector else "pupil pixel")
+        if on_detector:
+            ax.set(xlim=(columns.min() - 0.5, columns.max() + 0.5), facecolor="0.8")
+            ax.set(ylim=(rows.min() - 0.5, rows.max() + 0.5))
+    verdict = "meets" if design.passed else "fails"
+    figure.suptitle(f"Probes of contrast {design.contrast:g}: {verdict} the paper's criteria")
+    return figure
+
+
+def _either_side(middle: float, span: float) -> dict:
+    return {"cmap": "RdBu_r", "vmin": middle - span, "vmax": middle + span}

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 
 from ..errors import InputError
-from .checks import count, number, pair
+from .parameters import PROBES, checked
 from .probe_design import ARGUMENT_TOLERANCE, LEAST_AMPLITUDE, ProbeDesign, angle_between
 from .pupil import Pupil
 
@@ -19,8 +19,10 @@ _APODIZATION = 0.225
 _MARGIN = 1.0  # lambda/D between the target region and the evaluated one
 _REACH = 5.0  # lambda/D beyond the target region to which fields are computed
 _STEPS = 3  # computed points for each point of the design's half-lambda/D lattice
-_PLACES_TRIED = 100
-_ROUNDING = 1e-9
+_PLACES_TRIED = 100  # the clearest of a grid of places, 0.02 diameters apart
+_UNOBSTRUCTED = 0.999  # the share of the shapes' power on glass at which they stay centred
+_LEAST_TRANSMISSION = 0.5  # a grey pupil at most doubles the stroke
+_ROUNDING = 1e-9  # lambda/D; keeps points on the region's very edge inside it
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class _Region:
         return np.sign(point.real) * (inside & (np.abs(point.real) >= self.inner + margin))
 
 
+@checked(PROBES)
 def design_probes(
     contrast: float,
     *,
@@ -99,46 +102,60 @@ def design_probes(
     -------
     ProbeDesign
         The shapes, their fields on the detector, and the verdict.
+
+    Examples
+    --------
+    >>> from cdisan_reduce.simulation import design_probes
+    >>> design = design_probes(1e-6, pupil=64, outer=8)
+    >>> design.phases.shape, design.passed
+    ((4, 64, 64), True)
     """
     options = dict(locals())
-    contrast = number("the probes' contrast", contrast, at_least=1e-20, below=1)
     if np.ndim(pupil) == 0 and not isinstance(pupil, str | os.PathLike):  # type: ignore[arg-type]
         if diameter is not None:
-            raise InputError("a diameter is given without a pupil image", "Leave it out")
+            raise InputError("`diameter` is given without a pupil image", "Leave it out")
         aperture = Pupil.circle(pupil)  # type: ignore[arg-type]
     else:
         aperture = Pupil.load(pupil, diameter)
-    region = _region(inner, outer, height, angle, aperture)
+    if not inner < outer < aperture.diameter / 2:
+        cause = f"a pupil of {aperture.diameter:.0f} pixels cannot send light to {outer:g} lambda/D"
+        cause = cause if outer > inner else f"`outer` is {outer:g}"
+        raise InputError(cause, f"Give `outer` above {inner:g} and below half the pupil's pixels")
+    region = _Region(inner, outer, height or outer, angle)
 
     half = math.ceil(2 * (region.outer + _REACH)) * _STEPS
     axis = np.arange(-half, half + 1) / (2 * _STEPS)
     lattice = axis[::_STEPS]
     evaluated = region.side(lattice, lattice[:, None], _MARGIN) != 0
     if not evaluated.any():
-        raise InputError(
-            f"nothing of the region is left {_MARGIN:g} lambda/D inside its edge",
-            "Widen the region",
-        )
+        cause = f"nothing of the region is left {_MARGIN:g} lambda/D inside its edge"
+        raise InputError(cause, "Widen the region")
 
     # The field is its own negative conjugate across the star, so that its source is a pure phase.
     side = region.side(lattice, lattice[:, None])
-    turns = np.radians(number("the argument", argument, unit="deg") + np.array([0, 90]))[
-        :, None, None
-    ]
+    turns = np.radians(argument + np.array([0, 90]))[:, None, None]
     wanted = math.sqrt(contrast) * (side * np.cos(turns) + 1j * np.abs(side) * np.sin(turns))
     if offset is None:
         offset = _best_place(aperture, wanted, lattice, evaluated)
-    offset = pair("the offset (diameters)", offset, at_least=-0.5, at_most=0.5)
     plus = _shapes(aperture, wanted, lattice, offset)
 
     phases = np.array([plus[0], -plus[0], plus[1], -plus[1]])
     fields = np.array([aperture.focus(np.expm1(1j * phase), axis) for phase in phases])
     first, second = fields[::2, ::_STEPS, ::_STEPS][:, evaluated]
-    x, y = _detector(region.outer, sampling, shape, center, rotation, flip)
-    design = ProbeDesign(
+
+    # Find the detector pixels' positions along the pupil's axes, in lambda/D.
+    ny, nx = shape or (2 * math.ceil((outer + 2) * sampling) + 1,) * 2
+    star_x, star_y = center or (nx // 2, ny // 2)
+    point = (np.arange(nx) - star_x + 1j * (np.arange(ny)[:, None] - star_y)) / sampling
+    point *= np.exp(-1j * math.radians(rotation))
+    x, y = point.real, -point.imag if flip else point.imag
+    if not (on_detector := region.side(x, y, _MARGIN) != 0).any():
+        cause = "the region does not fall on the detector"
+        raise InputError(cause, "Check `shape`, `center` and `sampling`")
+    return ProbeDesign(
         phases=phases,
         fields=_resample(fields, axis, x, y),
-        evaluated=region.side(x, y, _MARGIN) != 0,
+        evaluated=on_detector,
         contrast=contrast,
         offset=offset,
         amplitude_range=_extremes(np.abs([first, second]) / math.sqrt(contrast)),
@@ -146,33 +163,14 @@ def design_probes(
         phase_range=_extremes(plus[:, aperture.transmission > 0]),
         options={**options, "offset": offset},
     )
-    if not design.evaluated.any():
-        raise InputError(
-            "the region does not fall on the detector",
-            "Check its size, the centre and the sampling",
-        )
-    return design
-
-
-def _region(
-    inner: float, outer: float, height: float | None, angle: float, pupil: Pupil
-) -> _Region:
-    inner = number("the inner edge (lambda/D)", inner, at_least=0.5)
-    outer = number("the outer radius (lambda/D)", outer, above=inner, at_most=100)
-    if outer >= pupil.diameter / 2:
-        raise InputError(
-            f"a pupil of {pupil.diameter:.0f} pixels cannot send light to {outer:g} lambda/D",
-            "Give a pupil of more than twice as many pixels as the outer radius",
-        )
-    height = outer if height is None else number("the height (lambda/D)", height, above=0)
-    return _Region(inner, outer, height, number("the region's angle", angle, unit="deg"))
 
 
 def _shapes(pupil: Pupil, wanted: NDArray, axis: NDArray, offset: tuple[float, float]) -> NDArray:
     """Return the phases of the two + states, strengthened by what a grey pupil takes from them."""
     squared = (pupil.x - offset[0]) ** 2 + (pupil.y[:, None] - offset[1]) ** 2
     shapes = pupil.source(wanted, axis, offset).imag * np.exp(-squared / (2 * _APODIZATION**2))
-    return shapes / max(np.average(pupil.transmission, weights=np.square(shapes).sum(axis=0)), 0.5)
+    passed = np.average(pupil.transmission, weights=np.square(shapes).sum(axis=0))
+    return shapes / max(passed, _LEAST_TRANSMISSION)
 
 
 def _best_place(
@@ -186,7 +184,7 @@ def _best_place(
     size = [2 * n for n in power.shape]
     clear = 1 - (1 - pupil.transmission) ** 2
     passing = fft.irfft2(fft.rfft2(clear, size) * fft.rfft2(power / power.sum(), size).conj(), size)
-    if passing[0, 0] > 0.999:
+    if passing[0, 0] > _UNOBSTRUCTED:
         return 0.0, 0.0
     places = [(x / 50, y / 50) for x in range(20, -21, -1) for y in range(20, -21, -1)]
     columns, rows = np.rint(np.transpose(places) * pupil.diameter).astype(int)
@@ -198,24 +196,6 @@ def _best_place(
         return round(max(loss, np.abs(angle_between(*fields) - 90).max() / ARGUMENT_TOLERANCE), 6)
 
     return min((places[index] for index in clearest[:_PLACES_TRIED]), key=shortfall)
-
-
-def _detector(
-    outer: float,
-    sampling: float,
-    shape: tuple[int, int] | None,
-    center: tuple[float, float] | None,
-    rotation: float,
-    flip: bool,
-) -> tuple[NDArray, NDArray]:
-    """Return the detector pixels' positions along the pupil's axes, in lambda/D."""
-    sampling = number("the sampling", sampling, at_least=0.5, at_most=64)
-    sides = (2 * math.ceil((outer + 2) * sampling) + 1,) * 2 if shape is None else shape
-    ny, nx = (count("a side of the frame", n, at_most=4096) for n in pair("the shape", sides))
-    x, y = (nx // 2, ny // 2) if center is None else pair("the centre", center)
-    point = (np.arange(nx) - x + 1j * (np.arange(ny)[:, None] - y)) / sampling
-    point *= np.exp(-1j * math.radians(number("the rotation", rotation, unit="deg")))
-    return point.real, -point.imag if flip else point.imag
 
 
 def _resample(fields: NDArray, axis: NDArray, x: NDArray, y: NDArray) -> NDArray[np.complex128]:

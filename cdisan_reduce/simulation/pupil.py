@@ -8,9 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from .checks import count, number
+from ..io.products import read_array
+from .parameters import PROBES, Number
 
-_LARGEST = 4096
+_LARGEST = 4096  # pixels a side
+_OPEN = 0.01  # the least transmission that counts towards the pupil's extent
+_ROUNDING = 1e-6  # resampling can leave a transmission this far below zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,7 @@ class Pupil:
     @classmethod
     def circle(cls, size: int) -> Self:
         """Return a clear circle that fills `size` pixels."""
-        size = count("the pupil's size", size, at_least=8, at_most=_LARGEST)
+        size = Number(whole=True, at_least=8, at_most=_LARGEST).check("the pupil's size", size)
         axis = (np.arange(size) - (size - 1) / 2) / size
         return cls((np.hypot(axis, axis[:, None]) <= 0.5).astype(float), axis, axis)
 
@@ -33,8 +36,6 @@ class Pupil:
         """Take a pupil from an image or a FITS file. By default D is its longer extent."""
         path = source if isinstance(source, str | os.PathLike) else None
         if path is not None:
-            from ..io.products import read_array
-
             source = read_array(path, what="pupil")[0]
         image = np.asarray(getattr(source, "shaped", source))  # an HCIPy field is flat
         if image.ndim != 2 or max(image.shape) > _LARGEST or image.dtype.kind not in "biuf":
@@ -43,20 +44,15 @@ class Pupil:
                 f"Give its amplitude transmission as a 2-D image, up to {_LARGEST} pixels a side",
                 path,
             )
-        image = np.where(
-            np.isnan(image), 0, image.astype(float)
-        )  # wave-front maps are often NaN outside
-        if not (np.isfinite(image).all() and image.any() and image.min() > -1e-6 * image.max()):
-            raise InputError(
-                "the pupil is empty, or has negative or infinite values",
-                "Give its amplitude transmission, with zero outside",
-                path,
-            )
+        image = np.where(np.isnan(image), 0, image.astype(float))  # maps are often NaN outside
+        if not (np.isfinite(image).all() and image.min() > -_ROUNDING * image.max() < 0):
+            cause = "the pupil is empty, or has negative or infinite values"
+            raise InputError(cause, "Give its amplitude transmission, with zero outside", path)
         image = image / image.max()
-        rows, columns = (np.flatnonzero(image.max(axis) > 0.01) for axis in (1, 0))
+        rows, columns = (np.flatnonzero(image.max(axis) > _OPEN) for axis in (1, 0))
         if diameter is None:
-            diameter = int(max(np.ptp(rows), np.ptp(columns))) + 1
-        diameter = number("the pupil's diameter in pixels", diameter, at_least=8)
+            extent = max(np.ptp(rows), np.ptp(columns)) + 1
+            diameter = PROBES["diameter"].check("the pupil's diameter in pixels", extent)
         x = (np.arange(image.shape[1]) - (columns[0] + columns[-1]) / 2) / diameter
         y = (np.arange(image.shape[0]) - (rows[0] + rows[-1]) / 2) / diameter
         return cls(image, x, y)

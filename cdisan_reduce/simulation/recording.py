@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import fields
 from datetime import UTC, datetime
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
-import astropy.units as u
+import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData
 from numpy.typing import NDArray
@@ -17,9 +17,9 @@ from ..headers import record_step
 from ..io.output import PathLike
 from ..io.products import product_hdus
 from ..progress import progress
-from .checks import count
 from .folder import fill_folder
 from .layouts import SIMULATED, cube_length, lay_out, regroup
+from .parameters import WRITING, checked
 from .scene import Scene
 
 TRUTH_FILES = ("truth.fits", "regions.fits", "psf.fits")
@@ -29,6 +29,7 @@ _BYTES_PER_FILE = 4 * 2880  # headers and padding
 _BYTES_PER_ROW = 110  # of a timing file; a FRAMES table needs less
 
 
+@checked(WRITING)
 def simulate(
     scene: Scene,
     output: PathLike,
@@ -67,68 +68,54 @@ def simulate(
     ------
     InputError
         Before anything is written, if the recording would not fit the disk.
+
+    Examples
+    --------
+    >>> from cdisan_reduce.simulation import Scene, simulate
+    >>> paths = simulate(Scene(intervals=5, shape=(8, 12)), "raw", frames_per_file=50)
+    >>> [path.name for path in paths]
+    ['sim_00000.fits', 'sim_00001.fits']
     """
     if scene.intervals * scene.t0 > _LONGEST_RUN:
-        raise InputError("the recording would last over 1000 years", "Lower N or t0")
-    length = cube_length(scene, layout, count("frames_per_file", frames_per_file))
+        raise InputError("the recording would last over 1000 years", "Lower `intervals` or `t0`")
+    length = cube_length(scene, layout, frames_per_file)
     n_files = math.ceil(scene.n_frames / length) * (len(scene.sequence) if layout == "split" else 1)
     per_frame = 4 * math.prod(scene.shape) + _BYTES_PER_ROW
-    batches = scene.batches(threads=threads)
 
-    header = fits.Header()
-    header["OBJECT"] = "simulated"
-    header["IMAGETYP"] = "science"
-    header["BUNIT"] = "adu"
+    header = fits.Header({"OBJECT": "simulated", "IMAGETYP": "science", "BUNIT": "adu"})
     header["EXPTIME"] = (scene.frame_time, "[s] of one frame")
     header["GAIN"] = (1.0, "[electron/adu]")
     header["PSFPEAK"] = (scene.psf_peak, "[adu] the unocculted star's peak in one frame")
     header["FWHM"] = (scene.fwhm, "[pixel] of the PSF")
-    truths = (
-        truth_hdus(scene),
-        _marked(scene.labels, "regions", scene),
-        _marked(scene.psf(), "psf", scene, unit=u.adu),
-    )
+    regions = _marked(scene.labels, "regions", scene)
+    truths = truth_hdus(scene), regions, _marked(scene.psf(), "psf", scene, "adu")
 
     def cubes() -> Iterator[NDArray]:
         with progress("Simulating", scene.n_frames) as advance:
-            for cube in regroup(batches, length):
+            for cube in regroup(scene.batches(threads=threads), length):
                 yield cube
                 advance(len(cube))
 
-    paths = fill_folder(
-        output,
-        chain(
-            zip(TRUTH_FILES, truths, strict=True), lay_out(cubes(), scene, layout, header, _START)
-        ),
-        nbytes=scene.n_frames * per_frame + n_files * _BYTES_PER_FILE,
-        overwrite=overwrite,
-        known=TRUTH_FILES,
-    )
+    frames = lay_out(cubes(), scene, layout, header, _START)
+    files = chain(zip(TRUTH_FILES, truths, strict=True), frames)
+    nbytes = scene.n_frames * per_frame + n_files * _BYTES_PER_FILE
+    paths = fill_folder(output, files, nbytes, overwrite, known=TRUTH_FILES)
     return [path for path in paths if path.suffix == ".fits" and path.name not in TRUTH_FILES]
 
 
 def truth_hdus(scene: Scene) -> fits.HDUList:
     """Return the incoherent light as a product, with the speckles' and the probes' contrast."""
-    extensions = {"SPECKLE": scene.speckle_level, "PROBE": scene.probe_intensity}
-    hdus = _marked(scene.truth, "truth", scene, extensions=extensions)
+    hdus = _marked(
+        scene.truth, "truth", scene, SPECKLE=scene.speckle_level, PROBE=scene.probe_intensity
+    )
     if not isinstance(scene.planets, str):
-        planets = list(zip(*scene.planets, strict=True)) or [(), (), ()]
-        columns = [
-            fits.Column(name, "D", array=values)
-            for name, values in zip(("x", "y", "contrast"), planets, strict=True)
-        ]
-        hdus.append(fits.BinTableHDU.from_columns(columns, name="PLANETS"))
+        planets = np.array(list(scene.planets), [("x", "f8"), ("y", "f8"), ("contrast", "f8")])
+        hdus.append(fits.BinTableHDU(planets, name="PLANETS"))
     return hdus
 
 
-def _marked(
-    image: NDArray,
-    kind: str,
-    scene: Scene,
-    *,
-    unit: u.UnitBase = u.dimensionless_unscaled,
-    extensions: dict[str, NDArray] | None = None,
-) -> fits.HDUList:
+def _marked(image: NDArray, kind: str, scene: Scene, unit: str = "", **more: Any) -> fits.HDUList:
+    """Return an image as a product, which readers of the folder pass over."""
     header = fits.Header([("CDISPROD", kind), SIMULATED, ("FWHM", scene.fwhm, "[pixel]")])
-    record_step(header, "simulate", **{f.name: getattr(scene, f.name) for f in fields(scene)})
-    return product_hdus(CCDData(image, unit=unit, meta=header), extensions)
+    record_step(header, "simulate", **vars(scene))
+    return product_hdus(CCDData(image, unit=unit, meta=header), more)

@@ -3,18 +3,17 @@
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from itertools import chain, pairwise
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..tags import SKIP, STATES, state_of
 from .kernels import expose
-from .scene import Scene
+from .model import SceneModel
 from .speckles import Speckles
 
-_BATCH_BYTES = 16e6
+_BATCH_BYTES = 16e6  # large enough to hide Python's overhead
 
 Fields = Callable[[int], NDArray[np.complex64]]
 
@@ -26,14 +25,14 @@ def random_keys(seed: int) -> dict[str, np.uint64]:
     return dict(zip(uses, keys, strict=True))
 
 
-def speckle_fields(scene: Scene) -> Fields:
+def speckle_fields(scene: SceneModel) -> Fields:
     """Return the scene's independent fields by number: 0 is the static one, 1 starts the run."""
     key = random_keys(scene.seed)["speckles"]
     return Speckles(scene.shape, scene.contrast, scene.sampling, key).field
 
 
 def stream(
-    scene: Scene, sets: int | None = None, threads: int = 1, fields: Fields | None = None
+    scene: SceneModel, sets: int | None = None, threads: int = 1, fields: Fields | None = None
 ) -> Iterator[NDArray[np.float32]]:
     """Yield the frames, `sets` sets at a time. Scenes that run side by side can share `fields`."""
     fields = fields or speckle_fields(scene)
@@ -49,7 +48,7 @@ def stream(
     probe = np.sqrt(scene.probe_intensity * scene.psf_peak).ravel()
     light = scene.truth.ravel() * scene.psf_peak
     maps = np.array([probe, light, static.real, static.imag], dtype=np.float32)
-    read_noise = np.float32(scene.read_noise if "read" in scene.noises else 0)
+    noise = "photon" in scene.noises, np.float32(scene.read_noise if "read" in scene.noises else 0)
 
     def draw(number: int) -> NDArray[np.float32]:
         field = fields(number + 1).ravel()
@@ -65,6 +64,11 @@ def stream(
         shares = np.array_split(np.arange(after + 1, last + 1), max(threads // 2, 1))
         return chain.from_iterable(apply(lambda share: [draw(int(k)) for k in share], shares))
 
+    def fill(part: slice) -> None:
+        """Expose a part of the current batch."""
+        draws = keys["detector"], int(frame[part][0])
+        expose(frames[part], knots, interval[part] - lowest, weights[part], maps, *draws, *noise)
+
     knots, lowest = draw(0)[None], 0  # the field at t = lowest x t0, and at each t0 after it
     with ThreadPoolExecutor(threads) as pool:
         apply: Callable = pool.map if threads > 1 else map
@@ -79,23 +83,9 @@ def stream(
             frames = np.empty((len(frame), pixels), np.float32)
             shapes = _probes(scene, len(frame) // places, jitter)
             weights = np.column_stack([*_weights(scene, frame), shapes.real, shapes.imag])
+            weights = weights.astype(np.float32)
             edges = np.unique(np.linspace(0, len(frame), 4 * threads - 2).astype(int))
-            jobs = [
-                partial(
-                    expose,
-                    frames[a:b],
-                    knots,
-                    interval[a:b] - lowest,
-                    weights[a:b].astype(np.float32),
-                    maps,
-                    keys["detector"],
-                    int(frame[0] + a),
-                    "photon" in scene.noises,
-                    read_noise,
-                )
-                for a, b in pairwise(edges)
-            ]
-            list(apply(lambda job: job(), jobs))
+            list(apply(fill, map(slice, edges, edges[1:])))
             yield frames.reshape(-1, *scene.shape)
 
 
@@ -108,7 +98,7 @@ def _continue(knots: NDArray, fresh: Iterator[NDArray], correlation: float) -> N
     return np.array(series)
 
 
-def _weights(scene: Scene, frame: NDArray[np.int64]) -> tuple[NDArray, NDArray]:
+def _weights(scene: SceneModel, frame: NDArray[np.int64]) -> tuple[NDArray, NDArray]:
     """Return each frame's weights of the old and the new field, which keep the mean intensity."""
     places = len(scene.sequence)
     per_t0 = scene.sets_per_t0 * places
@@ -118,7 +108,7 @@ def _weights(scene: Scene, frame: NDArray[np.int64]) -> tuple[NDArray, NDArray]:
     return (1 - w) / norm, w / norm
 
 
-def _probes(scene: Scene, sets: int, rng: np.random.Generator) -> NDArray[np.complex128]:
+def _probes(scene: SceneModel, sets: int, rng: np.random.Generator) -> NDArray[np.complex128]:
     """Return the probe field of each frame of some sets, in units of its amplitude."""
     second = 1j * np.exp(1j * math.radians(scene.theta))
     states = np.array([0, 1, -1, second, -second])

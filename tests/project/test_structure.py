@@ -34,7 +34,8 @@ def members(name, cls):
     fields = (
         [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     )
-    for member in {*fields, *vars(cls)} - INTERNAL.get(short, set()):
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("cdisan_reduce")]
+    for member in set(fields).union(*map(vars, ours)) - INTERNAL.get(short, set()):
         if not member.startswith("_"):
             found = getattr(cls, member, None)
             yield from (

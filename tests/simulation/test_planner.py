@@ -100,7 +100,7 @@ def test_the_command_prints_the_librarys_plan(cdisan):
         ((*GJ_411, "--band", "Q"), "not known"),
         ((*GJ_411, "--efficiency", 20), "at most 1"),
         ((*GJ_411, "--t0", 0), "t0"),
-        ((*GJ_411, "-R", -1), "read noise"),
+        ((*GJ_411, "-R", -1), "is -1"),
     ],
 )
 def test_the_command_refuses_impossible_input(cdisan, flags, words):
@@ -110,5 +110,5 @@ def test_the_command_refuses_impossible_input(cdisan, flags, words):
 
 
 def test_a_planet_needs_a_contrast():
-    with pytest.raises(InputError, match="planet's contrast is 0"):
+    with pytest.raises(InputError, match="`planet` is 0"):
         plan(1e-5, 0, flux=100, t0=1)

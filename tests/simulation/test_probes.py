@@ -114,8 +114,8 @@ def test_the_theta_file_is_accepted_by_reduce_and_cures_the_probes_angle(tmp_pat
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"contrast": -1}, "contrast is -1"),
-        ({"inner": 0}, "inner edge"),
+        ({"contrast": -1}, "`contrast` is -1"),
+        ({"inner": 0}, "`inner` is 0"),
         ({"inner": 5, "outer": 4}, "above 5"),
         ({"inner": 5, "outer": 6}, "nothing of the region"),
         ({"pupil": 16}, "cannot send light"),
@@ -125,7 +125,7 @@ def test_the_theta_file_is_accepted_by_reduce_and_cures_the_probes_angle(tmp_pat
         ({"diameter": 30}, "without a pupil image"),
         ({"offset": (0, 2)}, "offset"),
         ({"center": (500, 500)}, "does not fall on the detector"),
-        ({"shape": 5}, "two numbers"),
+        ({"shape": 5}, "2 numbers"),
     ],
 )
 def test_impossible_designs_are_refused(options, words):

@@ -7,10 +7,9 @@ from astropy.table import Table
 from cdisan_reduce import InputError, reduce
 from cdisan_reduce.reproduction import running
 from cdisan_reduce.reproduction.claim import Claim, about
-from cdisan_reduce.reproduction.experiments import Run
 from cdisan_reduce.simulation import Scene
 
-RUNS = {"tiny": Run(Scene(intervals=10, shape=(4, 10)))}
+RUNS = {"tiny": Scene(intervals=10, shape=(4, 10))}
 
 
 def test_the_quick_form_agrees_with_the_paper_but_for_three_known_values(tmp_path, cdisan):
@@ -31,7 +30,7 @@ def test_the_quick_form_agrees_with_the_paper_but_for_three_known_values(tmp_pat
 
 def test_images_along_the_way_are_those_of_shorter_runs():
     scene = Scene(intervals=70)
-    images = running.run_group("test", {"run": Run(scene), **RUNS}, 2)["run/ip2"]
+    images = running.run_group("test", {"run": scene, **RUNS}, 2)["run/ip2"]
     for image, intervals in zip(images, (10, 30, 70), strict=True):
         frames = replace(scene, intervals=intervals).frames()
         expected = reduce(frames, psf_peak=scene.psf_peak, corrected=False, screening=False).ip2
@@ -46,7 +45,7 @@ def test_finished_runs_are_kept_and_changed_or_damaged_ones_made_again(tmp_path,
     assert len(made) == 1
     path.write_bytes(path.read_bytes()[:100])
     np.testing.assert_equal(running.kept_or_run(path, "test", RUNS, 1), first)
-    running.kept_or_run(path, "test", {"tiny": Run(replace(RUNS["tiny"].scene, seed=1))}, 1)
+    running.kept_or_run(path, "test", {"tiny": replace(RUNS["tiny"], seed=1)}, 1)
     assert len(made) == 3
 
 

@@ -149,19 +149,23 @@ def test_memory_does_not_grow_with_the_length_of_a_run():
 def test_quantities_are_converted():
     scene = Scene(t0=36 * u.ms, theta=0.1 * u.rad)
     assert (scene.t0, scene.theta) == pytest.approx((0.036, 5.72958))
+    scene = Scene(read_noise=2 * u.electron, sampling=3 * u.pix, static=50 * u.percent)
+    assert (scene.read_noise, scene.sampling, scene.static) == (2, 3, 0.5)
+    scene = Scene(planets=[(3 * u.pix, 4, 1 * u.percent)], extra=np.ones((50, 100)) * u.percent)
+    assert scene.truth[4, 3] == pytest.approx(0.02)
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"contrast": 0}, "contrast C is 0"),
+        ({"contrast": 0}, "`contrast` is 0"),
         ({"contrast": 0.5}, "outshine"),
-        ({"flux": float("nan")}, "flux P is nan"),
+        ({"flux": float("nan")}, "`flux` is nan"),
         ({"flux": 1e40}, "photons a frame"),
         ({"sets_per_t0": 1.5}, "whole number"),
         ({"intervals": 0}, "at least 1"),
         ({"amplitude": 0}, "above 0"),
-        ({"read_noise": -1}, "read noise"),
+        ({"read_noise": -1}, "read_noise"),
         ({"theta": 90}, "below 90"),
         ({"noises": ["sky"]}, "'sky' is not a noise"),
         ({"seed": -1}, "seed"),
@@ -175,6 +179,8 @@ def test_quantities_are_converted():
         ({"planets": (1, 3, 1e-6)}, "list of"),
         ({"extra": np.zeros((3, 3))}, "shape"),
         ({"extra": np.full((50, 100), np.nan)}, "no contrast"),
+        ({"extra": np.zeros((50, 100)) * u.adu}, "unit of `extra`"),
+        ({"planets": [(3 * u.mas, 3, 1e-6)]}, "Give it in pix"),
         ({"t0": 3 * u.m}, "Give it in s"),
     ],
 )

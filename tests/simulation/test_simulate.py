@@ -1,3 +1,5 @@
+import inspect
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -6,7 +8,17 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 
 from cdisan_reduce import InputError, reduce
-from cdisan_reduce.simulation import Scene, recording, simulate, simulate_night
+from cdisan_reduce.simulation import (
+    Scene,
+    design_probes,
+    plan,
+    recording,
+    simulate,
+    simulate_night,
+    speckle_flux,
+)
+from cdisan_reduce.simulation.parameters import PLAN, PROBES, STAR
+from cdisan_reduce.simulation.parameters import SCENE as SCENE_FLAGS
 
 SCENE = Scene(shape=(10, 15), intervals=20, regions=(10, 1))
 FLAGS = ("--size", "15x10", "-N", 20, "--regions", "10,1")
@@ -25,6 +37,7 @@ def test_every_layout_reduces_to_the_same_image_as_the_stream(tmp_path, layout, 
     scene = replace(SCENE, sequence=sequence)
     paths = simulate(scene, tmp_path, layout=layout, frames_per_file=37)
     assert len(paths) > 1
+    assert not set('<>:"\\|?*') & set("".join(names(tmp_path))), "Windows forbids these"
     options = {"sequence": sequence} if layout == "untagged" else {}
     found = reduce(tmp_path, corrected=False, **options).best
     expected = reduce(scene.frames(), sequence=sequence, psf_peak=scene.psf_peak, corrected=False)
@@ -99,9 +112,9 @@ def test_the_extra_image_is_never_overwritten(tmp_path, cdisan):
     ("flags", "words"),
     [
         (("-N", "1e11"), "GB are free"),
-        (("-M", 0), "M (sets per t0) is 0"),
-        (("--frames-per-file", 0), "frames_per_file is 0"),
-        (("--threads", 0), "threads is 0"),
+        (("-M", 0), "t0.? is 0"),
+        (("--frames-per-file", 0), "per.file.? is 0"),
+        (("--threads", 0), "threads.? is 0"),
         (("-N", "1e4", "--t0", "1e7", "--size", "5x2"), "1000 years"),
         (("--layout", "split", "--sequence", "0,0,1+,1-,2+,2-"), "repeats a tag"),
         (("--night", "-N", 5), "fixed night"),
@@ -110,7 +123,7 @@ def test_the_extra_image_is_never_overwritten(tmp_path, cdisan):
 def test_an_impossible_simulation_is_refused_before_it_starts(tmp_path, cdisan, flags, words):
     status, _, message = cdisan("simulate", "-o", tmp_path / "raw", *flags)
     assert (status, names(tmp_path)) == (1, [])
-    assert words in message
+    assert re.search(words, message)
 
 
 def test_an_unknown_layout_is_refused(tmp_path):
@@ -136,3 +149,15 @@ def test_the_nights_planet_is_hidden_in_speckles_and_comes_back_once_calibrated(
     assert result.ip2.meta["NSETS"] == 160
     assert result.ip2.data[30, 35] - error.mean() == pytest.approx(1e-5, rel=0.2)
     assert error.std() < 1e-6 < 1e-5 < np.nanstd(result.raw.data)
+
+
+@pytest.mark.parametrize(
+    ("table", "function"),
+    [(SCENE_FLAGS, Scene), (PROBES, design_probes), (PLAN, plan), (STAR, speckle_flux)],
+)
+def test_the_help_states_the_librarys_defaults(table, function):
+    defaults = inspect.signature(function).parameters
+    stated = {k: re.search(r"\(([-\d.e,]+)\)$", each.help) for k, each in table.items()}
+    stated = {k: [float(n) for n in match[1].split(",")] for k, match in stated.items() if match}
+    assert len(stated) >= 2
+    assert stated == {k: list(np.ravel(defaults[k].default)) for k in stated}
