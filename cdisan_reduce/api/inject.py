@@ -17,7 +17,6 @@ from ..engine.job import Job, prepare
 from ..engine.rotation import recorded_rotation
 from ..errors import about
 from ..instrument.psf import MODELS, measured_psf
-from ..io.cards import number
 from ..io.output import check_outputs
 from ..io.products import write_table
 from ..settings.options import Options
@@ -30,22 +29,6 @@ _SHARED_OPTIONS = {
     *("sequence", "start", "instrument", "cards", "psf_peak", "dark", "flat", "gain", "fwhm"),
     *("center", "plate_scale", "pointing", "angles", "angle_offset", "site"),
 }
-
-
-def _star_peak(job: Job) -> float | None:
-    """Prefer the frames' own card to the PSF's peak: the copy is reduced by that card."""
-    peak = job.calibration.psf_peak
-    card = number(job.recording.header, job.options.card_names.psf_peak)
-    if job.options.psf_peak is not None or card is None or card <= 0:
-        return peak
-    if peak is not None and abs(peak / card - 1) > 0.02:
-        log.warning(
-            "The PSF's peak is %.6g, but the frames' header says %.6g. The PSF gives only the "
-            "shape; give --psf-peak to set the height.",
-            peak,
-            card,
-        )
-    return card
 
 
 def _follows_field(job: Job, rotate: bool | None) -> bool:
@@ -124,7 +107,7 @@ def inject(
     if job.calibration.psf is not None:
         with about(psf):
             measured_psf(job.calibration.psf)
-    injector, turning = injector_for(job, _star_peak(job), _follows_field(job, rotate))
+    injector, turning = injector_for(job, job.calibration.psf_peak, _follows_field(job, rotate))
     cubes = sorted(recording.cubes, key=lambda cube: cube.index)
     starts, saturation = np.array([cube.index for cube in cubes]), saturation_level(recording)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
-from ..instrument.calibration import LoadedCalibration
+from ..instrument.calibration import Calibration
 from ..io.metadata import set_times
 from ..moments.accumulator import Accumulator, Setup
 from ..moments.blocks import block_length
@@ -35,7 +35,7 @@ class Job:
 
     recording: Recording
     options: Options
-    calibration: LoadedCalibration
+    calibration: Calibration
     setup: Setup
     inputs: Any = field(repr=False)
     slips: tuple[Slip, ...] = ()

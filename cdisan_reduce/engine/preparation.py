@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..headers import record_step
-from ..instrument.calibration import LoadedCalibration, load_calibration
-from ..io.cards import data_unit, number
+from ..instrument.calibration import Calibration, load_calibration
 from ..io.metadata import product_header
 from ..io.products import read_array
 from ..io.wcs import celestial_wcs, wcs_cards
@@ -57,46 +56,6 @@ def load_theta(theta: Any, shape: tuple[int, int]) -> NDArray[np.float64] | None
     return degrees
 
 
-def _gain(header: fits.Header, options: Options, unit: u.UnitBase) -> float | None:
-    """Return the electrons per unit of the frames, if known."""
-    if options.gain is not None:
-        return float(getattr(options.gain, "value", options.gain))
-    if unit in (u.electron, u.ph):
-        return 1.0
-    card = number(header, ("EGAIN", "GAIN"))
-    return card if card is not None and card > 0 else None
-
-
-def _saturation(header: fits.Header, options: Options) -> float | None:
-    if options.saturation is not None:
-        return float(getattr(options.saturation, "value", options.saturation))
-    card = number(header, "SATURATE")
-    return card if card is not None and card > 1 else None
-
-
-def _measure_star(calibration: LoadedCalibration, options: Options) -> float | None:
-    """Return the PSF's FWHM, and put its true peak in place of its brightest pixel."""
-    if calibration.psf is None:
-        return None
-    from ..instrument.psf import measured_psf
-
-    try:
-        star = measured_psf(calibration.psf)
-    except InputError as error:
-        if options.psf_peak is None:
-            note = (
-                f"The brightest pixel of the PSF was taken as the star's peak, but {error.cause}."
-            )
-            log.warning("%s", note)
-            calibration.notes.append(note)
-        return None
-    brightest = calibration.psf.max()
-    if options.psf_peak is None and star.fwhm > 1.8 and (star.peak or 0) > 1.005 * brightest:
-        log.info("The star lies between pixels: its peak is %.6g, not %.6g.", star.peak, brightest)
-        calibration.psf_peak = calibration.sources["psf_peak"] = star.peak
-    return star.fwhm
-
-
 def _product_cards(
     header: fits.Header, shape: tuple[int, int], options: Options, peak: float | None
 ) -> fits.Header:
@@ -129,7 +88,7 @@ def set_up(
     options: Options,
     key: str,
     **provenance: object,
-) -> tuple[Setup, LoadedCalibration]:
+) -> tuple[Setup, Calibration]:
     """Load the calibrations for frames with this `header`, and describe the pass.
 
     `key` names the recording, and `provenance` goes into the products' history.
@@ -143,14 +102,13 @@ def set_up(
         bad_pixels=options.bad_pixels,
         psf=options.psf,
         psf_peak=options.psf_peak,
+        gain=options.gain,
+        saturation=options.saturation,
     )
-    fwhm = _measure_star(calibration, options)
-    unit, peak = data_unit(header), calibration.psf_peak
-    if unit is None:
-        unit = u.adu
+    unit, peak, fwhm = calibration.unit, calibration.psf_peak, getattr(calibration.star, "fwhm", 0)
     if peak is None and unit != u.dimensionless_unscaled:
         log.info("No PSF peak is known, so results are in %s per frame, not in contrast.", unit)
-    gain, saturation = _gain(header, options, unit), _saturation(header, options)
+    gain, saturation = calibration.gain, calibration.saturation
     cards = _product_cards(header, shape, options, peak)
     if fwhm := options.fwhm or fwhm:
         cards["FWHM"] = (float(getattr(fwhm, "value", fwhm)), "[pixel] width of the PSF")
@@ -162,8 +120,6 @@ def set_up(
         start=options.start,
         **calibration.sources,
         theta=options.theta,
-        gain=gain,
-        saturation=saturation,
         instrument=options.instrument,
         corrected=options.corrected,
         screening=options.screening,

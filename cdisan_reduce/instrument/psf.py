@@ -14,8 +14,11 @@ from ..geometry import Floats, window
 
 MODELS = ("airy", "gaussian")
 
-_AIRY_FWHM = 3.2326798966
-_ORDER = 5
+_AIRY_FWHM = (
+    3.2326798966  # The pattern (2 J1(z) / z)^2 is above half its peak over this range of z.
+)
+_ORDER = 5  # This is the highest order of spline that SciPy has.
+_LEAST_SIGMA = 6  # Noise does not reach this in a million pixels.
 
 
 def airy(dx: Floats, dy: Floats, fwhm: float) -> Floats:
@@ -84,15 +87,21 @@ def _no_peak(why: str) -> InputError:
     )
 
 
+def border_of(image: Floats) -> Floats:
+    """Return the finite pixels on the edge of an image."""
+    edge = np.concatenate([image[0], image[-1], image[1:-1, 0], image[1:-1, -1]])
+    return edge[np.isfinite(edge)] if np.isfinite(edge).any() else np.zeros(1)
+
+
 def _core(image: Floats) -> tuple[int, int, float]:
     """Return the row and column of the star, and the rough radius of its half maximum."""
-    border = np.concatenate([image[0], image[-1], image[1:-1, 0], image[1:-1, -1]])
+    border = border_of(image)
     level = float(np.median(border))
     # The median keeps a hot pixel from passing for the star.
     smooth = ndimage.median_filter(image, 3) + 1e-6 * image
     row, column = map(int, np.unravel_index(np.argmax(smooth), image.shape))
     height = image[window(image.shape, column, row, 1)].max()
-    if height <= 0 or height - level <= max(6 * mad_std(border, ignore_nan=True), 0.5 * abs(level)):
+    if height <= 0 or height - level <= max(_LEAST_SIGMA * mad_std(border), 0.5 * abs(level)):
         raise _no_peak("nothing stands out from the background")
     labels, _ = ndimage.label(image >= min(height / 2, image[row, column]))
     core = labels == labels[row, column]
@@ -133,7 +142,7 @@ def as_psf(psf: Any, fwhm: float | None) -> Psf:
     if not isinstance(psf, str):
         return measured_psf(psf)
     if fwhm is None:
-        raise InputError("a PSF model needs a width", "Give --fwhm, in pixels")
+        raise InputError("a PSF model needs a width", "Give `fwhm`, in pixels")
     if not 1 <= fwhm < 1e3:
         raise InputError(f"the FWHM is {fwhm:g}", "Give it in pixels, 1 or more")
     return model_psf(psf.lower(), fwhm)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Names = tuple[str, ...]
+Header = Mapping[str, Any]
 
 KINDS = ("science", "dark", "flat", "psf", "ignore")
 

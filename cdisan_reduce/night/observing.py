@@ -38,9 +38,6 @@ def _job(science: Group, paths: list[Path], masters: dict[str, Any], config: Con
     keywords = masters | config.keywords()
     if science.first.sequence not in ("untagged", "split"):
         keywords |= {"sequence": None, "start": None}
-    if "psf" in masters and science.first.peak and not config["psf_peak"]:
-        # A peak that the observer wrote into the frames may allow for a neutral-density filter.
-        keywords["psf_peak"] = science.first.peak
     return prepare(paths, Options(**keywords))
 
 

@@ -87,7 +87,7 @@ class Passes:
         for note in outcome.notes:
             log.warning("%s: %s", outcome.label, note)
         for kind in ("dark", "flat", "psf"):
-            if getattr(observation, kind) and kind not in chosen:
+            if kind in observation.calibrations and kind not in chosen:
                 del outcome.facts[kind]
         summed = [name for name in SECTIONS["reduce"] if name not in _AFTER_SUMMING]
         base = key_of(self._settings(summed), config.cards(), calibration_key)

@@ -5,10 +5,11 @@ import re
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
 from typing import Any
 
+from ..instrument.darks import dark_weights, serves
 from ..io.cards import same_exposure
 from ..io.finding import name_some
 from ..io.metadata import iso_time
@@ -18,17 +19,17 @@ from .survey import RawFile
 
 UNDATED = "undated"
 
-_SAME_NIGHT = 0.5  # days between a calibration and the science that it belongs with
+_SAME_NIGHT = 0.5  # Calibrations are taken the afternoon before or the morning after, in days.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Group:
-    """Files of one kind and set-up, from one night. A flat or PSF may have a `dark` of its own."""
+    """Files of one kind and set-up, from one night. A flat or PSF has `darks` of its own."""
 
     night: str
     name: str
     files: tuple[RawFile, ...]
-    dark: "Group | None" = None
+    darks: tuple["Group", ...] = ()
 
     @property
     def first(self) -> RawFile:
@@ -56,10 +57,8 @@ class Observation:
     """Science frames, the calibrations that match them, and remarks on those."""
 
     science: Group
-    dark: Group | None = None
-    flat: Group | None = None
-    psf: Group | None = None
-    notes: list[str] = field(default_factory=list)
+    calibrations: dict[str, tuple[Group, ...]]
+    notes: list[str]
 
 
 def target_key(target: str) -> str:
@@ -103,7 +102,7 @@ def _night_finder(files: list[RawFile], gap_hours: float) -> Callable[[RawFile],
 
 def _setup(file: RawFile, night: str) -> tuple[Any, ...]:
     """Return what the files of a group share, but for the exposure time."""
-    setup: tuple[Any, ...] = (file.kind, night, file.shape, file.camera, file.gain)
+    setup: tuple[Any, ...] = (file.kind, night, replace(file.readout, exposure=None))
     if file.kind != "dark":
         setup += (file.filter.casefold(),)
     if file.kind in ("science", "psf"):
@@ -152,86 +151,69 @@ def _groups(files: list[RawFile], gap_hours: float) -> list[Group]:
     return [replace(g, name=distinct(g.name, taken[g.night])) for g in groups]
 
 
-def _nearest(candidates: Iterable[Group], to: Group) -> Group | None:
-    """Choose among groups from the same camera: the same night first, then by time."""
-    wanted = to.first
+def _fitting(candidates: Iterable[Group], to: Group) -> list[Group]:
+    """List the calibrations that fit some frames: those of the same night first, then by time."""
 
-    def fits(file: RawFile) -> bool:
-        same_camera = file.camera == wanted.camera or not (file.camera and wanted.camera)
-        return same_camera and file.shape == wanted.shape
+    def distance(group: Group) -> tuple[bool, bool, float]:
+        apart = abs((group.start or 0) - (to.start or 0))
+        return group.first.exposure is None, group.night != to.night, apart
 
-    def distance(group: Group) -> tuple[bool, float]:
-        return group.night != to.night, abs((group.start or 0) - (to.start or 0))
-
-    return min((group for group in candidates if fits(group.first)), key=distance, default=None)
+    wanted = to.first.readout
+    fitting = (g for g in candidates if not g.first.readout.mismatch(wanted, g.first.kind))
+    return sorted(fitting, key=distance)
 
 
-def _dark_for(group: Group, darks: list[Group]) -> Group | None:
-    wanted = group.first
-    return _nearest(
-        (
-            dark
-            for dark in darks
-            if _equal_exposure(dark.first, wanted)
-            and (dark.first.gain == wanted.gain or None in (dark.first.gain, wanted.gain))
-        ),
-        group,
-    )
+def _darks_for(group: Group, darks: list[Group]) -> tuple[Group, ...]:
+    """Choose the nearest darks of each exposure time that is needed, the longest last."""
+    wanted, science = group.first.exposure, group.first.kind == "science"
+    nearest = {serves(d.first.exposure, wanted): d for d in reversed(_fitting(darks, group))}
+    return tuple(nearest[time] for time in dark_weights(nearest, wanted, science=science))
 
 
-def _psf_for(science: Group, psfs: list[Group], others: list[Group]) -> Group | None:
-    """Choose a PSF of the same star, night and filter. It may be a smaller window."""
+def _in_band(groups: list[Group], science: Group) -> list[Group]:
+    band = science.first.filter.casefold()
+    return [group for group in groups if group.first.filter.casefold() == band]
 
-    def alongside(group: Group) -> bool:
-        mine, theirs = science.first, group.first
-        setups = [(file.filter.casefold(), file.camera, file.gain) for file in (mine, theirs)]
-        same = all(
-            a == b or (i and not (a and b)) for i, (a, b) in enumerate(zip(*setups, strict=True))
-        )
-        return same and group.night in (science.night, UNDATED)
 
-    targets = {target_key(group.first.target) for group in others if alongside(group)}
+def _psfs_for(science: Group, psfs: list[Group], others: list[Group]) -> list[Group]:
+    """List the PSFs of the same star, night and filter, the best first."""
+
+    def alongside(groups: list[Group]) -> list[Group]:
+        return [g for g in _in_band(groups, science) if g.night in (science.night, UNDATED)]
+
+    targets = {target_key(group.first.target) for group in alongside(others)}
     # A PSF that names no star can only be that of the night's one target.
     names = {target_key(science.first.target), *([""] if len(targets) == 1 else [])}
-    return min(
-        (psf for psf in psfs if alongside(psf) and target_key(psf.first.target) in names),
-        key=lambda psf: (psf.dark is None, abs((psf.start or 0) - (science.start or 0))),
-        default=None,
-    )
+    found = (psf for psf in alongside(psfs) if target_key(psf.first.target) in names)
+    return sorted(_fitting(found, science), key=lambda psf: not psf.darks)
 
 
-def _remarks(observation: Observation, config: Config) -> list[str]:
-    science, notes = observation.science, []
-    file = science.first
-    size = f"{file.shape[1]} x {file.shape[0]} pixels"
-    if not (observation.dark or config["dark"]):
-        exposure = "no stated exposure" if file.exposure is None else f"{file.exposure:g} s"
+def _remarks(science: Group, chosen: dict[str, tuple[Group, ...]], config: Config) -> list[str]:
+    file, notes = science.first, []
+    exposure = "no stated exposure" if file.exposure is None else f"{file.exposure:g} s"
+    size = f"{file.readout.size} pixels"
+    if not ("dark" in chosen or config["dark"]):
         notes.append(
             f"No dark matches these frames ({exposure}, {size}, same camera and gain). None was "
             "subtracted, so any pedestal and dark current are still in the images."
         )
-    if not (observation.flat or config["flat"]):
+    if not ("flat" in chosen or config["flat"]):
         notes.append(
             f"No flat matches these frames (filter {file.filter or 'not stated'}, {size})."
         )
-    if not (observation.psf or config["psf"] or config["psf_peak"] or file.peak):
+    if not ("psf" in chosen or config["psf"] or config["psf_peak"] or file.peak):
         notes.append(
             "No PSF frames match this target, filter and night, so the results are in the frames' "
             "unit and not in contrast."
         )
-    for group in filter(None, (observation.dark, observation.flat, observation.psf)):
+    for group in chain(*chosen.values()):
         kind = group.first.kind
         if group.night != science.night and UNDATED not in (group.night, science.night):
             notes.append(f"The {kind} is from another night, {group.night[:10]}.")
         if named := [each.path for each in group.files if each.by_name]:
             notes.append(f"Only its name says that {name_some(named)} is a {kind}.")
-    if flat := observation.flat:
-        if flat.dark is None:
-            notes.append("The flat has no dark, so it was taken to be free of any pedestal.")
-        elif not _equal_exposure(flat.first, flat.dark.first):
-            notes.append(
-                "The flat has no dark of its own exposure time; that of the frames served."
-            )
+        if kind != "flat" and group.first.exposure is None and file.exposure is not None:
+            notes.append(f"The {kind} states no exposure time, so it is taken to be the frames'.")
     return notes
 
 
@@ -242,22 +224,17 @@ def sort_files(files: list[RawFile], config: Config) -> list[Observation]:
         by_kind[group.first.kind].append(group)
     darks = by_kind["dark"]
     flats, psfs = (
-        [replace(group, dark=_dark_for(group, darks)) for group in by_kind[kind]]
+        [replace(group, darks=_darks_for(group, darks)) for group in by_kind[kind]]
         for kind in ("flat", "psf")
     )
     observations = []
     for science in by_kind["science"]:
-        observation, band = Observation(science=science), science.first.filter.casefold()
-        if not config["dark"]:
-            observation.dark = _dark_for(science, darks)
-        if not config["flat"]:
-            flat = _nearest((f for f in flats if f.first.filter.casefold() == band), science)
-            if flat and not flat.dark and observation.dark:
-                name = f"{flat.name}_less_{observation.dark.name.rpartition('/')[2]}"
-                flat = replace(flat, name=name, dark=observation.dark)
-            observation.flat = flat
-        if not config["psf"]:
-            observation.psf = _psf_for(science, psfs, by_kind["science"])
-        observation.notes = _remarks(observation, config)
-        observations.append(observation)
+        found = {
+            "dark": _darks_for(science, darks),
+            "flat": tuple(_fitting(_in_band(flats, science), science)[:1]),
+            "psf": tuple(_psfs_for(science, psfs, by_kind["science"])[:1]),
+        }
+        chosen = {kind: groups for kind, groups in found.items() if groups and not config[kind]}
+        notes = _remarks(science, chosen, config)
+        observations.append(Observation(science=science, calibrations=chosen, notes=notes))
     return observations

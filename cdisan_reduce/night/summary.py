@@ -94,17 +94,17 @@ def planned(observation: Observation, config: Config) -> Outcome:
     facts: Record = {
         "target": file.target,
         "filter": file.filter,
-        "camera": file.camera,
+        "camera": file.readout.camera or "",
         "exposure": file.exposure,
-        "shape": f"{file.shape[1]}x{file.shape[0]}",
+        "shape": file.readout.size.replace(" ", ""),
         "sequence": file.sequence,
         "files": len(science.files),
         "frames": science.frames,
         "start": science.start,
     }
     for kind in ("dark", "flat", "psf"):
-        if group := getattr(observation, kind):
-            facts[kind] = f"{group.label}.fits"
+        if groups := observation.calibrations.get(kind):
+            facts[kind] = ", ".join(f"{group.label}.fits" for group in groups)
         else:
             facts[kind] = ", ".join(config.paths(kind))
     return Outcome(science.night, science.name, facts, list(observation.notes))

@@ -2,20 +2,21 @@
 
 import logging
 import os
-import re
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from ..io.cards import Cards, exposure_time, number, start_mjd, unix_to_mjd, value
+from ..instrument.kinds import kind_of
+from ..instrument.readout import Readout
+from ..io.cards import Cards, Header, number, start_mjd, value
 from ..io.fastfits.hdus import Hdu, scan_file
 from ..io.fastfits.image import image_of
 from ..io.finding import find_files, is_fits_name
-from ..io.timing import timing_path
+from ..io.timing import read_timing, timing_path
 from ..progress import progress
 from ..tags import parse_cycle
 from .state import STATE_FOLDER
@@ -23,13 +24,6 @@ from .state import STATE_FOLDER
 log = logging.getLogger(__name__)
 
 Stamp = tuple[Any, ...]
-
-_KIND_WORDS = {
-    "psf": r"psfs?|flux|unocculted|unsat(urated)?",
-    "dark": r"(master)?(darks?|bias|zero)",
-    "flat": r"(master|dome|sky|lamp)?flat(s|field)?",
-    "science": r"sci(ence)?|obj(ect)?|light|target",
-}
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -41,16 +35,18 @@ class RawFile:
     kind: str
     target: str
     filter: str
-    camera: str
-    exposure: float | None
-    gain: float | None
-    shape: tuple[int, int]
+    readout: Readout
     sequence: str
     mjd: float | None
     frames: int
     missing_frames: int
     peak: float | None
     by_name: bool  # whether only its name told its kind
+
+    @property
+    def exposure(self) -> float | None:
+        """The seconds in one frame."""
+        return self.readout.exposure
 
 
 class Problem(NamedTuple):
@@ -60,36 +56,7 @@ class Problem(NamedTuple):
     cause: str
 
 
-def _kind_in(text: str) -> str | None:
-    words = re.findall(r"[a-z]+", re.sub(r"dark\W?_?(hole|zone)", "", text.lower()))
-    for kind, pattern in _KIND_WORDS.items():
-        if any(re.fullmatch(pattern, word) for word in words):
-            return kind
-    return None
-
-
-def _kind(header: Mapping[str, Any], cards: Cards, tagged: bool, name: str) -> tuple[str, bool]:
-    """Return a file's kind, and whether only its `name` told."""
-    stated, target = (str(value(header, n) or "").lower() for n in (cards.kind, cards.target))
-    for word in (stated, target):
-        if word in cards.kinds:
-            return cards.kinds[word], False
-    kind, named = _kind_in(stated), _kind_in(target)
-    # Observers often leave the type alone, and write DARK or "HD 1 PSF" as the object.
-    plain = named == "psf" or len(re.findall(r"[a-z]+", target)) == 1
-    if named and plain and kind in (None, "science"):
-        return named, False
-    if kind or tagged:
-        return kind or "science", False
-    if stated:
-        return f"type {stated!r}", False
-    for part in reversed(Path(name).parts):
-        if kind := _kind_in(part):
-            return kind, kind != "science"
-    return "science", False
-
-
-def _sequence(header: Mapping[str, Any], hdus: list[Hdu], cards: Cards) -> str:
+def _sequence(header: Header, hdus: list[Hdu], cards: Cards) -> str:
     """Describe how the frames are tagged, so that files of one recording agree."""
     if any(hdu.name == "FRAMES" for hdu in hdus):
         return "table"
@@ -102,13 +69,10 @@ def _sequence(header: Mapping[str, Any], hdus: list[Hdu], cards: Cards) -> str:
 
 
 def _logged_mjd(path: Path) -> float | None:
-    """Return the time in the first row of a logger's timing file."""
-    if (timing := timing_path(path)) is None:
-        return None
-    with suppress(OSError, ValueError, IndexError), open(timing, "rb") as file:
-        rows = (line.split() for line in file.read(8192).splitlines())
-        seconds = float(next((row for row in rows if row and row[0].isdigit()), [])[3])
-        return unix_to_mjd(seconds) if 1e8 < seconds < 1e10 else None
+    """Return the time of a file's first frame from the logger's timing file."""
+    if timing := timing_path(path):
+        with suppress(InputError):  # The reduction reports what is wrong with it.
+            return mjd if (mjd := float(read_timing(timing, 1).mjd[0])) > 0 else None
     return None
 
 
@@ -133,20 +97,16 @@ def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> RawFile | Non
     hdu, image = images[0]
     if not any(each.n for _, each in images):
         raise InputError("the file ends before its first frame", "Copy it again", path)
-    header: Mapping[str, Any] = ChainMap(hdu.header, hdus[0].header)  # type: ignore[arg-type]
+    header: Header = ChainMap(hdu.header, hdus[0].header)  # type: ignore[arg-type]
     sequence = _sequence(header, hdus, cards)
-    kind, by_name = _kind(header, cards, sequence != "untagged", str(path.relative_to(raw)))
-    exposure, gain = exposure_time(header, cards), number(header, "GAIN")
+    kind, by_name = kind_of(header, cards, path.relative_to(raw), sequence != "untagged")
     return RawFile(
         path=path,
         stamp=stamp,
         kind=kind,
         target=str(value(header, cards.target) or ""),
         filter=str(value(header, cards.filter) or ""),
-        camera=str(value(header, cards.camera) or ""),
-        exposure=exposure,
-        gain=gain if gain and gain > 0 else None,
-        shape=image.shape,
+        readout=Readout.of(header, image.shape, cards),
         sequence=sequence,
         mjd=start_mjd(header, cards) or _logged_mjd(path),
         frames=sum(each.n for _, each in images),

@@ -72,10 +72,25 @@ def test_only_matching_darks_are_used_when_there_are_some(save):
     np.testing.assert_allclose(result.dark, BIAS + 2 * CURRENT)
 
 
-def test_one_dark_of_another_exposure_is_not_scaled_and_not_silent(save):
-    result = load(dark=save(BIAS, EXPTIME=10))
+@pytest.mark.parametrize("seconds", [0, 1, 4])
+def test_one_dark_of_a_near_exposure_is_not_scaled_and_not_silent(save, seconds):
+    result = load(dark=save(BIAS, EXPTIME=seconds))
     assert (result.dark == BIAS).all()
-    assert "10 s and the frames' is 2 s" in result.notes[0]
+    assert f"{seconds} s was subtracted unscaled" in result.notes[0]
+
+
+def test_one_much_longer_dark_is_left_out(save):
+    result = load(dark=save(BIAS + 10 * CURRENT, EXPTIME=10))
+    assert result.dark is None
+    assert "None was subtracted" in result.notes[0]
+
+
+@pytest.mark.parametrize("pattern", ["", "*.fits", "d*"])
+def test_a_folder_or_pattern_gives_its_darks_only(save, tmp_path, pattern):
+    save(BIAS - 1, "d1.fits", IMAGETYP="Dark Frame")
+    save(BIAS + 1, "dark2.fits")
+    save(BIAS + STAR, "d3.fits", IMAGETYP="Light Frame")
+    assert (load(dark=tmp_path / pattern).dark == BIAS).all()
 
 
 @pytest.mark.parametrize("dark", [BIAS * u.adu, BIAS * u.ct, CCDData(BIAS, unit="adu"), BIAS])
@@ -95,10 +110,16 @@ def test_a_flat_is_normalised_and_its_zeros_are_masked(level):
     assert np.isfinite(1 / result.flat).all()
 
 
-def test_a_raw_flat_loses_its_pedestal(save):
+@pytest.mark.parametrize(
+    ("dtype", "pedestal", "cards"),
+    [("u2", 1, {}), ("f8", 1, {}), ("f8", 0, {"DARKSUB": True}), ("f8", 0, {"BUNIT": "electron"})],
+)
+def test_a_flat_loses_the_dark_of_its_own_exposure_if_it_has_one(save, dtype, pedestal, cards):
     response = 1 + 0.1 * (X % 3 - 1)
-    raw = save(np.round(BIAS + 2000 * response).astype("u2"))
-    np.testing.assert_allclose(load(dark=BIAS, flat=raw).flat, response)
+    counts = np.round(pedestal * (BIAS + 5 * CURRENT) + 2000 * response)
+    flat = save(counts.astype(dtype), EXPTIME=5, **cards)
+    darks = [save(BIAS + t * CURRENT, EXPTIME=t) for t in (2, 5)]
+    np.testing.assert_allclose(load(dark=darks, flat=flat).flat, response)
 
 
 @pytest.mark.parametrize(
@@ -121,11 +142,30 @@ def test_a_bad_pixel_is_not_the_psf_peak():
     assert load(psf=STAR + 1e5 * bad, bad_pixels=bad).psf_peak == pytest.approx(5000)
 
 
-def test_the_peak_given_beats_the_psf_which_beats_the_card():
-    def peak(**given):
-        return load_calibration(SHAPE, {"PSFPEAK": 7}, cards=Cards(), **given).psf_peak
+def test_the_peak_given_beats_the_card_which_beats_the_psf():
+    def with_card(card, **given):
+        return load_calibration(SHAPE, {"PSFPEAK": card}, cards=Cards(), psf=STAR, **given)
 
-    assert [peak(psf=STAR, psf_peak=3 * u.adu), peak(psf=STAR), peak()] == [3, 5000, 7]
+    assert with_card(7, psf_peak=3 * u.adu).psf_peak == 3
+    assert (with_card(7).psf_peak, with_card(None).psf_peak) == (7, 5000)
+    assert [len(with_card(card).notes) for card in (5050, 5200)] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("unit", "gain", "electrons"),
+    [
+        ("adu", 4, 4),
+        ("counts", 4 * u.electron / u.DN, 4),
+        ("adu", 0.25 * u.adu / u.electron, 4),
+        ("adu", 4000 * u.ph / u.kct, 4),
+        ("adu/s", 4 * u.electron / u.adu, 8),
+        ("e-/s", None, 2),
+        ("electron", 4 * u.electron / u.adu, 1),
+    ],
+)
+def test_the_gain_is_converted_to_the_frames_unit(unit, gain, electrons):
+    header = {"EXPTIME": 2, "BUNIT": unit}
+    assert load_calibration(SHAPE, header, cards=Cards(), gain=gain).gain == electrons
 
 
 @pytest.mark.parametrize(
@@ -138,6 +178,8 @@ def test_the_peak_given_beats_the_psf_which_beats_the_card():
         ({"psf": 0 * BIAS}, "no star"),
         ({"psf_peak": -1}, "positive"),
         ({"psf_peak": 3 * u.m}, "in m "),
+        ({"saturation": 3 * u.electron}, "in electron "),
+        ({"gain": 3 * u.m}, "in m,"),
     ],
 )
 def test_bad_calibrations_get_a_clear_error(given, cause):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cdisan_reduce.night.masters import find_bad_pixels
+from cdisan_reduce.instrument.flats import find_bad_pixels
 
 
 @pytest.mark.parametrize(("rate", "frames"), [(2, 5), (0.1, 3), (100, 20)])

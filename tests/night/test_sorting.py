@@ -50,8 +50,7 @@ def test_each_night_takes_its_own_calibrations_and_never_anothers_psf(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "cards"),
     [
-        ("dark", {"EXPTIME": 0.02}),
-        ("dark", {"EXPTIME": None}),
+        ("dark", {"EXPTIME": 0.05}),
         ("dark", {"GAIN": 300}),
         ("dark", {"DETECTOR": "b"}),
         ("dark", {"data": np.zeros((8, 8), "u2")}),

@@ -1,15 +1,16 @@
 """Which of the files given hold the recording's frames."""
 
 import logging
-import re
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ...errors import InputError
+from ...instrument.kinds import kind_in, stated_kind
 from ...io import limits
-from ...io.cards import Cards, value
+from ...io.cards import Cards
 from ...io.fastfits.hdus import RECOPY, Hdu, NotFitsError, scan_file
 from ...io.finding import family, name_some
 from ...progress import progress
@@ -18,11 +19,6 @@ from .describe import cubes_of
 from .remarks import Remarks
 
 log = logging.getLogger(__name__)
-
-_CALIBRATION = re.compile(
-    r"(?<![a-z])(master|sky|dome)?(dark|flat|flatfield|bias|psf|bpm|bad_?pix(el)?(map)?)s?"
-    r"(?![a-z]|[ _-]?(hole|zone))"
-)
 
 
 @dataclass
@@ -38,11 +34,8 @@ class Survey:
 
 
 def _is_calibration(hdus: list[Hdu], cards: Cards) -> bool:
-    kinds = (value(hdu.header, cards.kind) for hdu in hdus[:2])
-    word = str(next((kind for kind in kinds if kind), "")).lower()
-    if word in cards.kinds:
-        return cards.kinds[word] != "science"
-    return _CALIBRATION.search(word) is not None
+    headers: list[Any] = [hdu.header for hdu in hdus[:2]]
+    return stated_kind(ChainMap(*headers), cards) not in (None, "science")
 
 
 def _leave_out(cubes: list[Cube], unwanted: list[bool], why: str, remarks: Remarks) -> list[Cube]:
@@ -59,7 +52,7 @@ def _without_strays(cubes: list[Cube], calibrations: set[Path], remarks: Remarks
     marked = [cube.path in calibrations for cube in cubes]
     cubes = _leave_out(cubes, marked, "as the header marks no science frames", remarks)
     names = [family(cube.path).lower() for cube in cubes]
-    by_name = {name: _CALIBRATION.search(name) is not None for name in set(names)}
+    by_name = {name: kind_in(name) not in (None, "science") for name in set(names)}
     tagged = {name for name, cube in zip(names, cubes, strict=True) if cube.layout != "untagged"}
     logged = {name for name, cube in zip(names, cubes, strict=True) if cube.timing}
     if not tagged and not any(by_name[name] for name in logged) and logged:
