@@ -6,8 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, about
+from ..finishing.limits import contrast_curve
+from ..finishing.plots import plot_contrast
+from ..io.fitsfiles import open_fits
+from ..io.output import atomic_path, check_outputs
+from ..io.products import read_product, write_table
+from ..moments.moments import Moments
+from ..products.reduction import solve
 from .arguments import add_output
-from .finishing_arguments import add_stacking, add_star, cube_and_angles, star_options
+from .finishing_arguments import add_stacking, add_star, star_options
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +44,6 @@ def _beside(args: argparse.Namespace, image: Any) -> dict[str, Any]:
     if args.moments is None and not ("NSETS" in image.meta and path.is_file()):
         log.info("There is no raw contrast or photon limit without --moments.")
         return {}
-    from ..moments.moments import Moments
-    from ..products.reduction import solve
 
     reduction = solve(Moments.read(path), quiet=True)
     raw = reduction.raw
@@ -52,12 +57,6 @@ def _beside(args: argparse.Namespace, image: Any) -> dict[str, Any]:
 
 def run(args: argparse.Namespace) -> None:
     """Measure the limit, and plot it."""
-    from ..finishing.limits import contrast_curve
-    from ..finishing.plots import plot_contrast
-    from ..io.fitsfiles import open_fits
-    from ..io.output import atomic_path, check_outputs
-    from ..io.products import read_product, write_table
-
     check_outputs([args.output], overwrite=args.overwrite)
     plot = Path(args.plot or Path(args.output).with_suffix(".png"))
     if plot.suffix.lower() not in _PLOT_SUFFIXES or plot.resolve() == Path(args.output).resolve():
@@ -67,14 +66,11 @@ def run(args: argparse.Namespace) -> None:
     moments = args.moments or Path(args.image).parent / "moments.fits"
     inputs = [args.image, args.psf, args.angles, moments]
     check_outputs([args.output, plot], inputs=inputs, overwrite=args.overwrite)
-    options = star_options(args)
-    if args.angles is not None:
-        image, options["angles"] = cube_and_angles(args.image, args.angles)
-    else:
-        image = read_product(args.image)
-        with open_fits(args.image, "image") as hdus:
-            if image.meta.get("BIASREG") and "REGIONS" in hdus:
-                options["regions"] = hdus["REGIONS"].data
+    options = star_options(args) | {"angles": args.angles}
+    image = read_product(args.image, 2 if args.angles is None else 3)
+    with open_fits(args.image, "image") as hdus:
+        if image.meta.get("BIASREG") and "REGIONS" in hdus:
+            options["regions"] = hdus["REGIONS"].data
     with about(args.image):
         options |= _beside(args, image)
         curve = contrast_curve(

@@ -3,7 +3,13 @@
 import argparse
 import logging
 
+import numpy as np
+
 from ..errors import about
+from ..finishing.bias import remove_bias
+from ..finishing.bias_model import region_labels
+from ..io.output import check_outputs
+from ..io.products import read_array, read_product, write_product
 from .arguments import add_output
 from .finishing_arguments import add_center
 
@@ -22,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the default, auto, is a polynomial plus a radial profile",
     )
     add("--regions", metavar="LABELS.fits", help="fit each label apart; label 0 is left alone")
-    add("--fwhm", type=float, metavar="PIXELS", help="of a source; by default FWHM, or else 4")
+    add("--fwhm", type=float, metavar="PIXELS", help="of a source; by default FWHM, or else 3")
     add_center(parser)
     add("--degree", type=int, metavar="N", help="of the polynomial; by default, from the data")
     add("--box", type=int, metavar="PIXELS", help="side of the mesh's boxes (default: 4 FWHM)")
@@ -30,13 +36,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Remove the surface."""
-    import numpy as np
-
-    from ..finishing.bias import remove_bias
-    from ..finishing.bias_model import region_labels
-    from ..io.output import check_outputs
-    from ..io.products import read_array, read_product, write_product
-
     check_outputs([args.output], inputs=[args.image, args.regions], overwrite=args.overwrite)
     image, regions = read_product(args.image), None
     if args.regions is not None:

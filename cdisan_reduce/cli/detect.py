@@ -2,8 +2,14 @@
 
 import argparse
 import logging
+import os
 
-from ..errors import InputError, about
+from ..errors import InputError
+from ..finishing.candidates import detect
+from ..finishing.rings import snr_map
+from ..finishing.search import SECURE_SIGMA
+from ..io.output import check_outputs
+from ..io.products import write_product, write_table
 from .arguments import add_output
 from .finishing_arguments import add_star, star_options
 
@@ -30,31 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """List the candidates."""
-    import os
-
-    from ..finishing.candidates import detect
-    from ..finishing.rings import snr_map
-    from ..finishing.search import SECURE_SIGMA
-    from ..io.output import check_outputs
-    from ..io.products import read_product, write_product, write_table
-
     outputs = [path for path in (args.output, args.snr_map) if path is not None]
     if len(set(map(os.path.realpath, outputs))) < len(outputs):
         raise InputError("this is both the table and the S/N map", "Give two names", args.output)
     check_outputs(outputs, inputs=[args.image, args.psf], overwrite=args.overwrite)
-    image, options = read_product(args.image), star_options(args)
-    with about(args.image):
-        table = detect(image, threshold=args.threshold, sigma=args.sigma, **options)
+    table = detect(args.image, threshold=args.threshold, sigma=args.sigma, **star_options(args))
     table.meta["image"] = args.image
     if args.snr_map is not None:
-        secure = table[table["significance"] >= SECURE_SIGMA]
-        snr = snr_map(
-            image,
-            fwhm=table.meta["fwhm"],
-            center=args.center,
-            exclude=secure.iterrows("x", "y"),
-            weighted=args.weighted,
-        )
+        secure = table[table["significance"] >= SECURE_SIGMA].iterrows("x", "y")
+        star = {name: table.meta[name] for name in ("fwhm", "center")}
+        snr = snr_map(args.image, exclude=secure, weighted=args.weighted, **star)
         write_product(snr, args.snr_map, overwrite=args.overwrite)
     write_table(table, args.output, overwrite=args.overwrite)
     for row in table[:_SHOWN]:

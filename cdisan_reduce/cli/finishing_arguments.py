@@ -1,10 +1,8 @@
 """Arguments that the finishing commands share."""
 
 import argparse
-import os
 from typing import Any
 
-from ..errors import about
 from .arguments import pixel
 
 
@@ -48,26 +46,5 @@ def add_stacking(parser: argparse.ArgumentParser, *, required: bool) -> None:
 
 
 def star_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the keywords that `add_star` stands for, with the PSF read and checked."""
-    from ..instrument.psf import MODELS, measured_psf
-    from ..io.products import read_array
-
-    psf = args.psf
-    if psf is not None and (psf.lower() not in MODELS or os.path.isfile(psf)):
-        psf = read_array(args.psf, what="PSF")[0]
-        psf = psf.mean(axis=0) if psf.ndim == 3 else psf
-        with about(args.psf):
-            measured_psf(psf)
-    names = ("fwhm", "center", "psf_peak", "weighted")
-    return {"psf": psf, **{name: getattr(args, name) for name in names}}
-
-
-def cube_and_angles(path: str, angles_path: str) -> tuple[Any, Any]:
-    """Read a cube, and one angle for each of its frames."""
-    from ..finishing.stacking import checked_angles
-    from ..io.products import read_product
-    from ..io.text import read_angles
-
-    angles, cube = read_angles(angles_path), read_product(path, ndim=3)
-    with about(angles_path):
-        return cube, checked_angles(angles, len(cube.data))
+    """Return the keywords that `add_star` stands for."""
+    return {name: getattr(args, name) for name in ("fwhm", "center", "psf", "psf_peak", "weighted")}

@@ -3,9 +3,13 @@
 import argparse
 import logging
 
-from ..errors import about
+from ..finishing.stacking import stack
+from ..io.cards import Cards
+from ..io.output import check_outputs
+from ..io.products import write_product
+from ..io.wcs import celestial_wcs, wcs_cards
 from .arguments import add_output
-from .finishing_arguments import add_center, add_stacking, cube_and_angles
+from .finishing_arguments import add_center, add_stacking
 
 log = logging.getLogger(__name__)
 
@@ -24,26 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Derotate and combine the cube."""
-    from ..finishing.stacking import stack
-    from ..io.cards import Cards
-    from ..io.output import check_outputs
-    from ..io.products import write_product
-    from ..io.wcs import celestial_wcs, wcs_cards
-
     check_outputs([args.output], inputs=[args.cube, args.angles], overwrite=args.overwrite)
-    cube, angles = cube_and_angles(args.cube, args.angles)
-    with about(args.cube):
-        image = stack(
-            cube, angles, center=args.center, adi=args.adi, combine=args.combine, pad=args.pad
-        )
-        if image.wcs is None or args.plate_scale is not None or args.pointing is not None:
-            header = image.meta + (wcs_cards(image.wcs) if image.wcs else [])
-            image.wcs = celestial_wcs(
-                header,
-                image.shape,
-                cards=Cards(),
-                plate_scale=args.plate_scale,
-                pointing=args.pointing,
-            )
+    options = {name: getattr(args, name) for name in ("center", "adi", "combine", "pad")}
+    image = stack(args.cube, args.angles, **options)
+    if image.wcs is None or args.plate_scale is not None or args.pointing is not None:
+        header = image.meta + (wcs_cards(image.wcs) if image.wcs else [])
+        sky = {"plate_scale": args.plate_scale, "pointing": args.pointing}
+        image.wcs = celestial_wcs(header, image.shape, cards=Cards(), **sky)
     write_product(image, args.output, overwrite=args.overwrite)
-    log.info("Wrote %s, from %d frames.", args.output, len(angles))
+    log.info("Wrote %s, from %d frames.", args.output, image.meta["NCOMBINE"])

@@ -12,9 +12,16 @@ from ..dq import DO_NOT_USE
 from ..moments.moments import Moments
 from .variance import box_mean, box_sum, variance_of_mean
 
-_SIGMAS = 5.0
-_FEW_SETS = 16
+_SIGMAS = 5.0  # by which each probe's intensity must stand above its error
+_FEW_SETS = 16  # below this, a pixel's own scatter is too uncertain and its neighbours' is pooled
 _STRONG = 0.3  # of the probes' typical intensity
+# Both ratios below are errors of the estimate over the speckles that it removes. Each may exceed
+# its median in the well-probed pixels by some factor, and is always allowed up to a floor, at which
+# the estimate still removes more than it adds.
+_HARMLESS_RATIO = 0.7
+_GLARE_FACTOR = 2.5  # speckles over probe: nine in ten exponentially distributed speckles pass
+_SPECKLE_PEAK = 8  # by which one bright speckle may exceed the limit that its neighbours meet
+_EVEN_FACTOR = 4  # even field over odd field, squared: twice the usual amplitude
 
 
 def _error_of_denominator(moments: Moments, x: str) -> NDArray[np.float64]:
@@ -104,10 +111,10 @@ def probed_pixels(moments: Moments) -> NDArray[np.bool_]:
 
         # A fainter probe still serves where the speckles are fainter too.
         glare = _speckles(moments) / probe
-        most = max(2.5 * np.median(glare[strong]), 0.7)
-        matched = _mostly(seen & (glare < most), seen) & (glare < 8 * most)
+        most = max(_GLARE_FACTOR * np.median(glare[strong]), _HARMLESS_RATIO)
+        matched = _mostly(seen & (glare < most), seen) & (glare < _SPECKLE_PEAK * most)
 
         even = np.nan_to_num(_even_over_odd(moments))
-        most = max(4 * np.median(even[strong]), 0.7)
+        most = max(_EVEN_FACTOR * np.median(even[strong]), _HARMLESS_RATIO)
         good = seen & (strong | matched) & _mostly(even < most, seen)
         return _without_islands(good, (moments.flags & DO_NOT_USE == 0) & (moments.sums["n"] > 0))

@@ -2,6 +2,7 @@
 
 import logging
 
+import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
 from numpy.typing import NDArray
@@ -9,17 +10,27 @@ from numpy.typing import NDArray
 from ..geometry import Point
 from ..headers import record_step
 from .bias_model import AROUND_THE_STAR, bias_model
-from .image import Planes, as_ccd, build, header_of, star_center, variance_of
+from .image import (
+    ImageLike,
+    Planes,
+    as_ccd,
+    build,
+    header_of,
+    names_its_file,
+    star_center,
+    variance_of,
+)
 
 log = logging.getLogger(__name__)
 
 
+@names_its_file
 def remove_bias(
-    image: CCDData,
+    image: ImageLike,
     *,
     method: str = "auto",
     regions: NDArray | None = None,
-    fwhm: float | None = None,
+    fwhm: float | u.Quantity | None = None,
     center: Point | None = None,
     degree: int | None = None,
     box: int | None = None,
@@ -30,8 +41,8 @@ def remove_bias(
 
     Parameters
     ----------
-    image : CCDData
-        The image, which is not changed. An array will do.
+    image : CCDData, Reduction, path or array
+        The image, which is not changed. Of a Reduction, the best one.
     method : {"auto", "median", "poly", "mesh", "radial"}
         A constant (the paper's), a polynomial, a photutils mesh over a polynomial, or a profile
         around the star. ``"auto"`` is a polynomial plus a profile. Each has as many terms as
@@ -39,8 +50,9 @@ def remove_bias(
     regions : ndarray of int, optional
         A label for each pixel. Each region gets its own surface, and label 0 none. By default,
         the regions are the separate unmasked patches.
-    fwhm : float, optional
-        The width of a point source in pixels. By default the card ``FWHM``, or else 4.
+    fwhm : float or Quantity, optional
+        The width of a point source, in pixels or as an angle. By default the card ``FWHM``, or
+        else 3 pixels.
     center : pair of float, optional
         The star's x and y. By default from ``STARX`` and ``STARY``, the WCS or the middle pixel.
     degree : int, optional
@@ -54,6 +66,12 @@ def remove_bias(
         The image less the surface, so that the surface is ``image.data - result.data``. Masked
         pixels keep their values. The variance includes that of the fit; if the image had none,
         it is estimated from the local scatter.
+
+    Examples
+    --------
+    >>> slope = np.indices((64, 64))[1] + np.random.default_rng(0).standard_normal((64, 64))
+    >>> print(f"{slope.std():.0f} {remove_bias(slope, fwhm=3).data.std():.0f}")
+    18 1
     """
     ccd = as_ccd(image)
     center = star_center(ccd, center) if method in AROUND_THE_STAR else None
@@ -86,12 +104,5 @@ def remove_bias(
     fits = "; ".join(filter(None, shapes[:12])) or None
     record_step(header, "debias", method=method, center=model.center, regions=regions, fits=fits)
     log.info("Removed a surface (%s) from %d region(s).", fits or method, len(shapes))
-    return build(
-        ccd.data - surface,
-        planes.good,
-        variance,
-        ccd.flags,
-        unit=ccd.unit,
-        wcs=ccd.wcs,
-        header=header,
-    )
+    data = ccd.data - surface
+    return build(data, planes.good, variance, ccd.flags, unit=ccd.unit, wcs=ccd.wcs, header=header)

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData
+from astropy.stats import mad_std
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..errors import InputError
 from ..geometry import Bools, Floats, Point
+from ..instrument.star import find_star
 from .blobs import find_blobs, mask_blobs, source_light, source_places
-from .image import Planes, psf_width
-from .noise import local_mean, robust_sigma, scatter_variance, smooth_variance
+from .image import Planes
+from .noise import local_mean, scatter_variance, sigma_about_zero, smooth_variance
 from .surfaces import (
     MAX_DEGREE,
     SeriesFitter,
@@ -26,7 +28,7 @@ from .surfaces import (
 METHODS = ("auto", "median", "poly", "mesh", "radial")
 
 AROUND_THE_STAR = ("auto", "radial")
-_DEFAULT_FWHM = 4.0
+_OUTLIER = 4.0  # sigmas beyond which a pixel counts less in the fit (Huber's weights)
 _MASKING_ROUNDS, _MODELLING_ROUNDS = 4, 3
 
 
@@ -71,20 +73,20 @@ class BiasModel:
             if turn >= _MASKING_ROUNDS:
                 if not places:
                     break
-                sigma = np.sqrt(noise) * robust_sigma((residual / np.sqrt(noise))[used])
+                sigma = np.sqrt(noise) * mad_std((residual / np.sqrt(noise))[used])
                 residual += light
                 light = source_light(residual, region, sigma, places, fwhm)
                 residual -= light
             used = region & ~mask_blobs(find_blobs(residual, weight, fwhm, star), region, fwhm)
             pull = np.abs(residual) * np.sqrt(weight)
-            if (limit := 4 * 1.4826 * np.median(pull[used])) > 0:
+            if (limit := _OUTLIER * sigma_about_zero(pull[used])) > 0:
                 weight *= limit / np.maximum(pull, limit)
             surface, fitted = fit(data - light, weight * used), weight * used
             residual = data - light - surface.values
             if variance is None and turn >= 1 and residual[used].any():
                 noise = scatter_variance(residual, used, 2 * fwhm)
         pull = residual * np.sqrt(fitted)
-        scale = robust_sigma(pull[used]) ** 2 * correlation_area(pull, used, self.fwhm)
+        scale = mad_std(pull[used]) ** 2 * correlation_area(pull, used, self.fwhm)
         noise = noise if residual[used].any() else np.zeros(data.shape)
         return Surface(surface.values, lambda: scale * surface.variance(), surface.shape), noise
 
@@ -167,7 +169,7 @@ def bias_model(
         )
     return BiasModel(
         method=method,
-        fwhm=psf_width(ccd, fwhm, _DEFAULT_FWHM),
+        fwhm=find_star(ccd.meta, ccd.wcs, ccd.shape, fwhm=fwhm).width,
         center=center if method in AROUND_THE_STAR else None,
         degree=None if degree is None else int(degree),
         box=None if box is None else int(box),

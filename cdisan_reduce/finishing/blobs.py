@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from ..geometry import Bools, Floats, Point, radius_map, window
-from .noise import local_mean
-from .photometry import fit_source
+from .noise import local_mean, sigma_about_zero
+from .photometry import fit_source, ring_height
 
-_SIGMAS = 4.0
+_SIGMAS = 4.0  # noise passes this in one resolution element of 16,000
 _MOST_MASKED = 200
 _MOST_MODELLED = 20
 
@@ -34,11 +34,11 @@ def find_blobs(residual: Floats, weight: Floats, fwhm: float, star: Point | None
     height = np.where(region, narrow - wide, 0)
     depth = np.sqrt(ndimage.gaussian_filter(weight, 0.35 * fwhm, mode="constant"))
     score = np.abs(height) * depth
-    limit = _SIGMAS * 1.4826 * np.median(score[region])
+    limit = _SIGMAS * sigma_about_zero(score[region])
     peaks = (score == ndimage.maximum_filter(score, 3)) & (score > limit)
     if star is not None:
         peaks &= radius_map(peaks.shape, star) > fwhm
-    noise = 1.4826 * np.median(np.abs((residual - wide) * np.sqrt(weight))[region])
+    noise = sigma_about_zero(((residual - wide) * np.sqrt(weight))[region])
     sigmas = 2 * height * depth / (noise or 1e-9 * score.max() or 1)
     places = np.argwhere(peaks)[np.argsort(-np.abs(height[peaks]))[:_MOST_MASKED]]
     return [Blob(x, y, sigmas[y, x]) for y, x in places]
@@ -67,7 +67,7 @@ def source_places(blobs: list[Blob], fwhm: float) -> list[Point]:
     """Pick the peaks that are not the rings of a brighter one."""
     kept: list[Blob] = []
     for blob in blobs:
-        rings = (b.height * 0.2 * (1.6 * fwhm / math.dist(b[:2], blob[:2])) ** 3 for b in kept)
+        rings = (b.height * ring_height(math.dist(b[:2], blob[:2]) / fwhm) for b in kept)
         if blob.height > max(rings, default=0):
             kept.append(blob)
     return [(float(x), float(y)) for x, y, _ in kept[:_MOST_MODELLED]]

@@ -12,10 +12,10 @@ from scipy import special
 from ..errors import InputError
 from ..geometry import Point
 from ..instrument import sky
-from .image import Planes, as_ccd, positive, star_center
+from .image import ImageLike, Planes, as_ccd, described_table, names_its_file, positive
 from .rings import apertures_for
 from .search import Candidate, Search
-from .star import Star, describe_star
+from .star import ScaledStar, describe_star
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,8 @@ def checked_sigma(sigma: Any) -> float:
     return float(sigma)
 
 
-def _table(found: list[Candidate], ccd: CCDData, center: Point, star: Star) -> Table:
+def _table(found: list[Candidate], ccd: CCDData, star: ScaledStar, **meta: Any) -> Table:
+    center = star.center
     height, x, y, snr, sigma = (
         np.array([(c.source.height, c.source.x, c.source.y, c.snr, c.sigma) for c in found])
         .reshape(-1, 5)
@@ -45,20 +46,16 @@ def _table(found: list[Candidate], ccd: CCDData, center: Point, star: Star) -> T
 
     outward = (np.array([east, north]) / arcseconds).T @ matrix
     around = (np.array([north, -east]) / arcseconds**2).T @ matrix
-    table = Table()
-
-    def add(name: str, values: Any, unit: Any, description: str) -> None:
-        table[name] = table.Column(values, unit=unit, description=description)
-
-    add("x", x, u.pix, "0-based")
-    add("y", y, u.pix, "0-based")
-    add("separation", pixels, u.pix, "from the star")
-    add("pa", np.degrees(np.arctan2(east, north)) % 360, u.deg, "east of north")
-    add("contrast", height / star.peak, star.unit, "peak over the star's peak")
-    add("snr", snr, None, "Student's t of Mawet et al. (2014)")
-    add("significance", sigma, None, "in Gaussian sigma, allowing for the few apertures")
-    add("false_alarm", special.ndtr(-sigma), None, "probability for one aperture")
-    add("apertures", np.array([c.others + 1 for c in found], int), None, "on the ring")
+    columns: dict[str, tuple[Any, Any, str]] = {}
+    columns["x"] = x, u.pix, "0-based"
+    columns["y"] = y, u.pix, "0-based"
+    columns["separation"] = pixels, u.pix, "from the star"
+    columns["pa"] = np.degrees(np.arctan2(east, north)) % 360, u.deg, "east of north"
+    columns["contrast"] = height / star.peak, star.unit, "peak over the star's peak"
+    columns["snr"] = snr, None, "Student's t of Mawet et al. (2014)"
+    columns["significance"] = sigma, None, "in Gaussian sigma, allowing for the few apertures"
+    columns["false_alarm"] = special.ndtr(-sigma), None, "probability for one aperture"
+    columns["apertures"] = np.array([c.others + 1 for c in found], int), None, "on the ring"
     errors = {
         "x": error([1, 0]),
         "y": error([0, 1]),
@@ -67,28 +64,29 @@ def _table(found: list[Candidate], ccd: CCDData, center: Point, star: Star) -> T
         "contrast": np.sqrt(covariance[:, 0, 0]) / star.peak,
     }
     for name, values in errors.items():
-        add(f"{name}_err", values, table[name].unit, "1 sigma")
+        columns[f"{name}_err"] = values, columns[name][1], "1 sigma"
     if sky.plate_scale(ccd.wcs):
-        add("separation_arcsec", arcseconds, u.arcsec, "from the star")
-        add("separation_arcsec_err", error(outward), u.arcsec, "1 sigma")
+        columns["separation_arcsec"] = arcseconds, u.arcsec, "from the star"
+        columns["separation_arcsec_err"] = error(outward), u.arcsec, "1 sigma"
     if sky.on_sky(ccd.wcs):
         ra, dec = sky.sky_positions(ccd.wcs, x, y) if found else (x, y)
-        add("ra", ra, u.deg, "ICRS")
-        add("dec", dec, u.deg, "ICRS")
-        add("ra_err", error(matrix[0]), u.arcsec, "1 sigma, on the sky")
-        add("dec_err", error(matrix[1]), u.arcsec, "1 sigma")
-    return table
+        columns["ra"] = ra, u.deg, "ICRS"
+        columns["dec"] = dec, u.deg, "ICRS"
+        columns["ra_err"] = error(matrix[0]), u.arcsec, "1 sigma, on the sky"
+        columns["dec_err"] = error(matrix[1]), u.arcsec, "1 sigma"
+    return described_table(columns, **meta)
 
 
+@names_its_file
 def detect(
-    image: CCDData,
+    image: ImageLike,
     *,
-    fwhm: float | None = None,
+    fwhm: float | u.Quantity | None = None,
     center: Point | None = None,
     threshold: float | None = None,
     sigma: float | None = None,
     psf: Any = None,
-    psf_peak: float | None = None,
+    psf_peak: float | u.Quantity | None = None,
     weighted: bool = True,
 ) -> Table:
     """List the point sources of an image, best first.
@@ -99,17 +97,17 @@ def detect(
 
     Parameters
     ----------
-    image : CCDData
-        The image. An array will do.
-    fwhm : float, optional
-        The PSF's width in pixels. By default that of `psf`, or the card ``FWHM``.
+    image : CCDData, Reduction, path or array
+        The image. Of a Reduction, the best one.
+    fwhm : float or Quantity, optional
+        The PSF's width, in pixels or as an angle. By default that of `psf`, or the card ``FWHM``.
     center : pair of float, optional
         The star's x and y. By default from ``STARX`` and ``STARY``, the WCS or the middle pixel.
     threshold : float, optional
         The least ``snr`` to list.
     sigma : float, optional
         The least ``significance`` to list. It is 5 if neither it nor `threshold` is given.
-    psf : ndarray, CCDData, "airy" or "gaussian", optional
+    psf : array, CCDData, path, "airy" or "gaussian", optional
         The shape to fit. By default, a blend of the two models that adapts to a bright source.
     psf_peak : float or Quantity, optional
         The star's peak, for an image that is not in contrast. By default the card ``PSFPEAK``,
@@ -123,15 +121,23 @@ def detect(
         ``x``, ``y``, ``separation`` (pixels), ``pa`` (east of north) and ``contrast``, each with
         an ``_err`` column; ``snr``, ``significance``, ``false_alarm`` and ``apertures``; and as
         far as the WCS allows, ``separation_arcsec``, ``ra`` and ``dec``. It may be empty.
+
+    Examples
+    --------
+    >>> from cdisan_reduce.finishing import add_planets
+    >>> image = 1e-7 * np.random.default_rng(0).standard_normal((64, 64))
+    >>> (planet,) = detect(add_planets(image, [(50, 40, 2e-6)], fwhm=3), fwhm=3 * u.pix)
+    >>> print(f"{planet['x']:.0f} {planet['y']:.0f} {planet['contrast']:.0e}")
+    50 40 2e-06
     """
     ccd = as_ccd(image)
-    star = describe_star(ccd, fwhm, psf, psf_peak)
+    star = describe_star(ccd, fwhm, center, psf, psf_peak)
     if threshold is not None:
         threshold = positive(threshold, "the threshold")
     if sigma is not None or threshold is None:
         sigma = checked_sigma(5 if sigma is None else sigma)
     planes = Planes.of(ccd)
-    apertures = apertures_for(ccd, planes, star.fwhm, star_center(ccd, center), weighted)
+    apertures = apertures_for(ccd, planes, star, weighted)
     notes = list(star.notes)
     if not planes.good.any():
         notes.append("Every pixel is masked, so there is nowhere to search.")
@@ -142,8 +148,5 @@ def detect(
         for candidate in search.secure + search.faint(max(threshold or 0, sigma or 0))
         if candidate.snr >= (threshold or 0) and candidate.sigma >= (sigma or -np.inf)
     ]
-    table = _table(sorted(found, key=lambda c: -c.snr), ccd, apertures.center, star)
-    table.meta.update(
-        fwhm=star.fwhm, center=list(apertures.center), threshold=threshold, sigma=sigma, notes=notes
-    )
-    return table
+    meta = {"fwhm": star.fwhm, "center": list(star.center), "threshold": threshold, "sigma": sigma}
+    return _table(sorted(found, key=lambda c: -c.snr), ccd, star, **meta, notes=notes)

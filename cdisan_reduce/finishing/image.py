@@ -1,25 +1,52 @@
 """What every finishing step reads from an image, and how it writes one."""
 
 import logging
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeAlias, TypeVar
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData, VarianceUncertainty
+from astropy.table import Column, Table
 from numpy.typing import NDArray
 
 from .. import dq
-from ..errors import InputError
+from ..errors import InputError, about
 from ..geometry import Bools, Floats, Point
 from ..headers import as_header
+from ..instrument.star import find_star
+from ..io.products import read_product, with_unit_card
+
+if TYPE_CHECKING:
+    from ..products.reduction import Reduction
 
 log = logging.getLogger(__name__)
 
+ImageLike: TypeAlias = "CCDData | NDArray | Reduction | str | os.PathLike[str]"
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def names_its_file(step: Callable[P, T]) -> Callable[P, T]:
+    """Make a step's errors name its first argument, if that is the path of a file."""
+
+    @wraps(step)
+    def wrapped(*args: P.args, **options: P.kwargs) -> T:
+        with about(args[0] if args else options.get("image")):
+            return step(*args, **options)
+
+    return wrapped
+
 
 def as_ccd(image: Any, ndim: int = 2) -> CCDData:
-    """Wrap an array, masked array or Quantity; a plain array is taken to be in contrast."""
+    """Read a file, take a Reduction's best image, or wrap an array, which is then in contrast."""
+    if isinstance(image, str | os.PathLike):
+        return read_product(image, ndim)
+    image = getattr(image, "best", image)
     if np.ndim(image.data if isinstance(image, CCDData) else image) != ndim:
         raise InputError(
             f"the data have shape {np.shape(image)}",
@@ -77,13 +104,6 @@ def header_of(ccd: CCDData) -> fits.Header:
     return as_header(ccd.meta).copy()
 
 
-def card(ccd: CCDData, name: str) -> float | None:
-    """Return a card of an image if it holds a finite number."""
-    found = ccd.meta.get(name)
-    is_number = isinstance(found, int | float | np.number) and not isinstance(found, bool)
-    return float(found) if is_number and np.isfinite(found) else None
-
-
 def build(
     data: NDArray,
     good: Bools,
@@ -101,7 +121,13 @@ def build(
     flags = np.zeros(data.shape, np.uint32) if flags is None else np.array(flags, np.uint32)
     flags[~good] |= dq.DO_NOT_USE
     ccd.flags = flags
-    return ccd
+    return with_unit_card(ccd)
+
+
+def described_table(columns: dict[str, tuple[Any, Any, str]], **meta: Any) -> Table:
+    """Return a table from each column's values, unit and description."""
+    named = (Column(v, n, unit=unit, description=text) for n, (v, unit, text) in columns.items())
+    return Table([*named], meta=meta)
 
 
 def positive(value: Any, name: str, unit: Any = None) -> float:
@@ -117,46 +143,8 @@ def positive(value: Any, name: str, unit: Any = None) -> float:
     return number
 
 
-def psf_width(ccd: CCDData, fwhm: Any, default: float | None = None) -> float:
-    """Return the PSF's FWHM in pixels: the one given, the card ``FWHM``, or `default`."""
-    if fwhm is None:
-        fwhm = card(ccd, "FWHM") or default
-    if fwhm is None:
-        raise InputError("the width of the PSF is not known", "Give --fwhm, in pixels, or --psf")
-    width = positive(fwhm, "the FWHM", u.pix)
-    if not 1 <= width <= max(*ccd.shape[-2:], default or 0):
-        raise InputError(
-            f"the FWHM is {width:g}", "Give it in pixels, from 1 to the size of the image"
-        )
-    return width
-
-
-def locate_star(ccd: CCDData, center: Any = None) -> tuple[Point, str]:
-    """Return the star's 0-based x and y, and where they come from."""
-    ny, nx = ccd.shape[-2:]
-    x, y = card(ccd, "STARX"), card(ccd, "STARY")
-    source = "STARX and STARY"
-    if center is not None:
-        try:
-            x, y = u.Quantity(center, u.pix).value
-        except (TypeError, ValueError):
-            x = y = np.nan
-        if not (abs(x - nx / 2) < 2 * max(nx, ny) and abs(y - ny / 2) < 2 * max(nx, ny)):
-            raise InputError(
-                f"the star's position {center} is not in or near the {nx} x {ny} frame",
-                "Give X,Y in 0-based pixels",
-            )
-        source = "the option"
-    elif x is None or y is None:
-        x, y = (np.nan, np.nan) if ccd.wcs is None else ccd.wcs.wcs.crpix[:2] - 1
-        source = "the reference pixel of the WCS"
-        if not (-0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5):
-            x, y, source = nx // 2, ny // 2, "the middle pixel"
-    return (float(x), float(y)), source
-
-
 def star_center(ccd: CCDData, center: Any = None) -> Point:
     """Return the star's 0-based x and y, and log where they come from."""
-    found, source = locate_star(ccd, center)
-    log.info("The star is taken to be at %g,%g, from %s.", *found, source)
-    return found
+    star = find_star(ccd.meta, ccd.wcs, ccd.shape, center=center)
+    log.info("The star is taken to be at %g,%g, from %s.", *star.center, star.source)
+    return star.center

@@ -15,10 +15,12 @@ from ..errors import InputError
 from ..geometry import Floats, Point, radius_map
 from ..instrument import sky
 from ..instrument.psf import Psf
+from ..instrument.star import find_star
+from ..io.cards import number
 from .apertures import Apertures, student_threshold
 from .bias_model import BiasModel, bias_model
 from .candidates import checked_sigma
-from .image import Planes, as_ccd, card, locate_star, star_center
+from .image import ImageLike, Planes, as_ccd, described_table, names_its_file
 from .rings import apertures_for
 from .search import Search
 from .stacking import stacker_for
@@ -80,7 +82,7 @@ def _on_rings(
     if other.shape == ccd.shape:
         good = good & apertures.good
     else:
-        center = locate_star(frame)[0]
+        center = find_star(frame.meta, frame.wcs, frame.shape).center
     radius, values = radius_map(other.shape, center)[good], planes.data[good]
     rings = (values[np.abs(radius - at) <= apertures.fwhm / 2] for at in radii)
     return np.array([np.median(ring) if len(ring) else np.nan for ring in rings])
@@ -92,20 +94,21 @@ def _recorded_bias(ccd: CCDData, center: Point, regions: Any, notes: list[str]) 
         return None
     if ccd.meta.get("BIASREG") and regions is None:
         notes.append("The bias was fitted in regions that are not given; throughput ignores them.")
-    fwhm, degree, box = (card(ccd, name) for name in ("BIASFWHM", "BIASDEG", "BIASBOX"))
+    fwhm, degree, box = (number(ccd.meta, name) for name in ("BIASFWHM", "BIASDEG", "BIASBOX"))
     return bias_model(
         ccd, ccd.meta["BIASMETH"], fwhm=fwhm, center=center, degree=degree, box=box, regions=regions
     )
 
 
+@names_its_file
 def contrast_curve(
-    image: CCDData,
+    image: ImageLike,
     *,
-    fwhm: float | None = None,
+    fwhm: float | u.Quantity | None = None,
     center: Point | None = None,
     sigma: float = 5.0,
     psf: Any = None,
-    psf_peak: float | None = None,
+    psf_peak: float | u.Quantity | None = None,
     raw: CCDData | None = None,
     photon_limit: u.Quantity | None = None,
     regions: NDArray | None = None,
@@ -122,21 +125,22 @@ def contrast_curve(
 
     Parameters
     ----------
-    image : CCDData
-        The image, or with `angles` a cube. An array will do.
-    fwhm : float, optional
-        The PSF's width in pixels. By default that of `psf`, or the card ``FWHM``.
+    image : CCDData, Reduction, path or array
+        The image, or with `angles` a cube. Of a Reduction, the best one.
+    fwhm : float or Quantity, optional
+        The PSF's width, in pixels or as an angle. By default that of `psf`, or the card ``FWHM``.
     center : pair of float, optional
         The star's x and y. By default from ``STARX`` and ``STARY``, the WCS or the middle pixel.
     sigma : float
         Noise passes the limit as rarely as a Gaussian passes this many standard deviations.
-    psf : ndarray, CCDData, "airy" or "gaussian", optional
+    psf : array, CCDData, path, "airy" or "gaussian", optional
         The shape of a planet. By default an Airy pattern.
     psf_peak : float or Quantity, optional
         The star's peak, for an image that is not in contrast. By default the card ``PSFPEAK``,
         or the peak of `psf`.
     raw, photon_limit : CCDData or Quantity, optional
-        `Reduction.raw` and `Reduction.photon_limit`, to tabulate beside the limit.
+        `Reduction.raw` and `Reduction.photon_limit`, to tabulate beside the limit. A Reduction
+        brings its own.
     regions : ndarray of int, optional
         The labels that `remove_bias` was given.
     angles, adi, combine : optional
@@ -151,31 +155,39 @@ def contrast_curve(
         ring), ``contrast_best`` and ``contrast_worst`` (its 10th and 90th percentiles),
         ``throughput``, ``noise`` (1 sigma), ``threshold`` (the S/N needed) and ``apertures``; and
         where known ``separation_arcsec``, ``raw_contrast`` and ``photon_limit``.
+
+    Examples
+    --------
+    >>> image = 1e-7 * np.random.default_rng(0).standard_normal((64, 64))
+    >>> curve = contrast_curve(image, fwhm=3)
+    >>> print(f"{np.median(curve['contrast']):.0e}")
+    3e-07
     """
     sigma, stacker, notes = checked_sigma(sigma), None, []
     if angles is not None:
         stacker = stacker_for(image, angles, center, adi, combine)
         ccd, center = stacker.image(), stacker.center
     elif adi is not None:
-        raise InputError("ADI needs a cube and its angles", "Give --angles, or leave --adi out")
+        raise InputError("ADI needs a cube and its angles", "Give `angles`, or leave `adi` out")
     else:
         ccd = as_ccd(image)
-        center = star_center(ccd, center)
+        if raw is None and photon_limit is None and hasattr(image, "best"):
+            raw, photon_limit = (getattr(image, name) for name in ("raw", "photon_limit"))
         if "ADI" in ccd.meta:
             notes.append(
                 "The image went through ADI, whose loss of planet light is not in this limit. "
-                "Give the cube, with --angles and --adi, to measure it."
+                "Give the cube, with `angles` and `adi`, to measure it."
             )
-    star, planes = describe_star(ccd, fwhm, psf, psf_peak), Planes.of(ccd)
-    apertures = apertures_for(ccd, planes, star.fwhm, center, weighted)
+    star, planes = describe_star(ccd, fwhm, center, psf, psf_peak), Planes.of(ccd)
+    apertures, center = apertures_for(ccd, planes, star, weighted), star.center
     search = Search(planes.data, apertures, star.psf)
     radii, places, noises, others = _rings(search)
     if not len(radii):
         raise InputError(
             "no ring around the star has four unmasked apertures with noise in them",
-            "Check --fwhm, --center and the mask",
+            "Check `fwhm`, `center` and the mask",
         )
-    fraction = _aperture_mean(star.shape, star.fwhm)
+    fraction = _aperture_mean(star.shape, star.width)
     needed = [student_threshold(sigma, count) for count in others]
     limits = [t * noise / fraction for t, noise in zip(needed, noises, strict=True)]
     best, limit, worst = np.array([np.percentile(each, [10, 50, 90]) for each in limits]).T
@@ -195,36 +207,33 @@ def contrast_curve(
             f"the steps spread so much of a planet over its ring that none reaches {sigma:g} sigma."
         )
     scale = penalty / star.peak
-    table = Table()
-
-    def add(name: str, values: Any, unit: Any, description: str) -> None:
-        table[name] = table.Column(values, unit=unit, description=description)
-
-    add("separation", radii, u.pix, "from the star")
-    add("contrast", limit * scale, star.unit, f"{sigma:g} sigma limit, median around the ring")
-    add("contrast_best", best * scale, star.unit, "10th percentile around the ring")
-    add("contrast_worst", worst * scale, star.unit, "90th percentile around the ring")
-    add("throughput", throughput, None, "through the finishing steps")
-    add("noise", noise / fraction / star.peak, star.unit, "1 sigma, before throughput")
-    add("threshold", threshold, None, "the S/N needed")
-    add("apertures", np.round(count).astype(int) + 1, None, "on the ring")
+    columns: dict[str, tuple[Any, Any, str]] = {}
+    columns["separation"] = radii, u.pix, "from the star"
+    columns["contrast"] = limit * scale, star.unit, f"{sigma:g} sigma limit, median on the ring"
+    columns["contrast_best"] = best * scale, star.unit, "10th percentile around the ring"
+    columns["contrast_worst"] = worst * scale, star.unit, "90th percentile around the ring"
+    columns["throughput"] = throughput, None, "through the finishing steps"
+    columns["noise"] = noise / fraction / star.peak, star.unit, "1 sigma, before throughput"
+    columns["threshold"] = threshold, None, "the S/N needed"
+    columns["apertures"] = np.round(count).astype(int) + 1, None, "on the ring"
     if arcseconds := sky.plate_scale(ccd.wcs):
-        add("separation_arcsec", radii * arcseconds, u.arcsec, "from the star")
+        columns["separation_arcsec"] = radii * arcseconds, u.arcsec, "from the star"
     if raw is not None:
         level = _on_rings(raw, "raw image", raw, ccd, apertures, radii)
-        add("raw_contrast", level / star.peak, star.unit, "median speckle level")
+        columns["raw_contrast"] = level / star.peak, star.unit, "median speckle level"
     if photon_limit is not None:
         pixel = _on_rings(photon_limit, "photon limit", raw, ccd, apertures, radii)
         ideal = threshold * pixel * apertures.white_noise * np.sqrt(1 + 1 / count) / fraction
-        add("photon_limit", ideal / star.peak, star.unit, "the limit under photon noise alone")
+        columns["photon_limit"] = ideal / star.peak, star.unit, "under photon noise alone"
     for note in notes:
         log.warning(note)
-    table.meta.update(
+    table = described_table(
+        columns,
         fwhm=star.fwhm,
         center=list(center),
         sigma=sigma,
         false_alarm=float(special.ndtr(-sigma)),
-        steps=["stack"] * (stacker is not None) + ["debias"] * (bias is not None),
+        steps=[name for name, step in (("stack", stacker), ("debias", bias)) if step],
         sources_removed=len(search.secure),
         notes=[*star.notes, *notes],
     )

@@ -1,11 +1,12 @@
 """Noise maps that are fit to weight by."""
 
 import numpy as np
+from astropy.stats import mad_std
 from scipy import ndimage
 
 from ..geometry import Bools, Floats
 
-_SMOOTHING = 1.5
+_SMOOTHING = 1.5  # pixels: about 25 neighbours, and less than a speckle
 # With 12 degrees of freedom, 3 in 10,000 estimates exceed three times the truth.
 _OUTLIER = 3.0
 
@@ -17,9 +18,9 @@ def local_mean(values: Floats, weight: Floats | Bools, sigma: float) -> Floats:
     return np.divide(summed, total, out=np.full(values.shape, np.nan), where=total > 0)
 
 
-def robust_sigma(values: Floats) -> float:
-    """Return the standard deviation that the median absolute deviation implies."""
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+def sigma_about_zero(values: Floats) -> float:
+    """Return the robust standard deviation of values whose mean is known to be zero."""
+    return float(mad_std(np.r_[values, -values]))
 
 
 def smooth_variance(variance: Floats, good: Bools) -> Floats:
@@ -48,6 +49,6 @@ def smooth_variance(variance: Floats, good: Bools) -> Floats:
 def scatter_variance(residual: Floats, good: Bools, sigma: float) -> Floats:
     """Return the local variance of a residual, for an image that brings none of its own."""
     squares = np.where(good, residual, 0) ** 2
-    typical = float(np.median(squares[good])) / 0.455 or float(squares[good].mean())
+    typical = sigma_about_zero(residual[good]) ** 2 or float(squares[good].mean())
     variance = np.nan_to_num(local_mean(squares, good, sigma), nan=typical)
     return np.maximum(variance, 1e-6 * typical)

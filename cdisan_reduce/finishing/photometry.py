@@ -3,23 +3,27 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy.stats import mad_std
 from scipy import optimize
 
 from ..geometry import Bools, Floats, Point, radius_map, window
 from ..instrument.psf import Psf, airy, gaussian
-from .noise import robust_sigma
+from .apertures import Apertures
 
-if TYPE_CHECKING:
-    from .apertures import Apertures
-
-_FIT_RADIUS = 1.75
+_FIT_RADIUS = 1.75  # FWHM: the core and the first ring
 # An unknown PSF is a blend of an Airy pattern and a Gaussian. These priors on the logarithm of
 # its width and on the blend hold a faint source's shape, and give way to a bright one's.
 _SHAPE, _SHAPE_SIGMA = np.array([0.0, 0.5]), np.array([0.015, 0.25])
 _MOST_TRIALS = 400
+# A fifth of the peak at the first ring, 1.6 FWHM out, covers obstructed pupils.
+_FIRST_RING, _RING_HEIGHT = 1.6, 0.2
+
+
+def ring_height(distance: float) -> float:
+    """Return the most, of its peak, that a source's rings reach at `distance`, in FWHM."""
+    return _RING_HEIGHT * (_FIRST_RING / distance) ** 3
 
 
 def _blend(dx: Floats, dy: Floats, fwhm: float, share: float) -> Floats:
@@ -90,7 +94,7 @@ def fit_source(
     return Source(height, x + dx, y + dy, shape_of(best.x), pixels, response, response @ response.T)
 
 
-def fit_on_ring(data: Floats, apertures: "Apertures", at: Point, psf: Psf | None) -> Source:
+def fit_on_ring(data: Floats, apertures: Apertures, at: Point, psf: Psf | None) -> Source:
     """Fit a source above the level of its ring, with the errors that the ring's noise gives."""
     fwhm, good = apertures.fwhm, apertures.good
     off_ring = np.abs(radius_map(data.shape, apertures.center) - math.dist(at, apertures.center))
@@ -102,7 +106,7 @@ def fit_on_ring(data: Floats, apertures: "Apertures", at: Point, psf: Psf | None
     # The second fit is made with the source's own wings taken off the ring.
     for _ in range(2):
         level = np.median((data - light)[ring])
-        scale = robust_sigma(((data - light - level) / relative)[ring])
+        scale = mad_std(((data - light - level) / relative)[ring])
         sigma = relative * max(scale, 1e-6 * np.max(np.abs(data) / relative))
         source = fit_source(data - level, good, sigma, at, fwhm, psf)
         light = source.image(data.shape)

@@ -2,19 +2,34 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
+from astropy.table import Row, Table
 
 from ..errors import InputError
 from ..geometry import Point
 from ..headers import record_step
 from ..instrument import sky
-from .image import as_ccd, build, header_of, star_center, variance_of
+from .image import ImageLike, as_ccd, build, header_of, names_its_file, variance_of
 from .star import describe_star
+
+
+def _checked(name: str, value: Any, units: list[u.UnitBase]) -> Any:
+    """Return a finite number in the first of `units`, or a Quantity that is in another."""
+    for unit in units:
+        with suppress(TypeError, ValueError):
+            converted = u.Quantity(value, unit)
+            if np.isfinite(converted) and not (name == "separation" and converted < 0):
+                return float(converted.value) if unit is units[0] else value
+    raise InputError(
+        f"a planet's {name} is {value}",
+        "Give finite numbers or Quantities of the right kind, and no negative separation",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,12 +40,17 @@ class Planet:
     ----------
     contrast : float
         Its peak over the star's peak.
-    x, y : float, optional
+    x, y : float or Quantity, optional
         Its 0-based pixel. When the field rotates, this is in the derotated image.
     separation : float or Quantity, optional
         Its distance from the star, in pixels, or as an angle if the plate scale is known.
     pa : float or Quantity, optional
         Its position angle in degrees, east of north.
+
+    Examples
+    --------
+    >>> by_pixel = Planet(x=50, y=40, contrast=1e-6)
+    >>> on_sky = Planet(separation=200 * u.mas, pa=40 * u.deg, contrast=1e-6)
     """
 
     contrast: float
@@ -43,45 +63,52 @@ class Planet:
         given = [value is not None for value in (self.x, self.y, self.separation, self.pa)]
         if given not in ([True, True, False, False], [False, False, True, True]):
             raise InputError("a planet has no one position", "Give x and y, or separation and pa")
-        values = [self.contrast, self.x, self.y, self.separation, self.pa]
-        numbers = [u.Quantity(value).value for value in values if value is not None]
-        if not np.isfinite(numbers).all() or (self.separation is not None and numbers[1] < 0):
-            raise InputError(
-                f"a planet has the contrast and position {', '.join(f'{n:g}' for n in numbers)}",
-                "Give finite numbers, and a separation that is not negative",
-            )
+        kinds = {"contrast": [u.one], "x": [u.pix], "y": [u.pix], "pa": [u.deg]}
+        for name, units in (kinds | {"separation": [u.pix, u.arcsec]}).items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _checked(name, value, units))
 
     def _pixel(self, center: Point, wcs: Any) -> Point:
         if self.x is not None and self.y is not None:
-            return float(self.x), float(self.y)
-        pa = u.Quantity(self.pa, u.deg).to_value(u.rad)
+            return self.x, self.y
+        pa = math.radians(self.pa)
         offset = np.linalg.solve(sky.east_north(wcs, center), [math.sin(pa), math.cos(pa)])
-        if u.Quantity(self.separation).unit.is_equivalent(u.arcsec):
+        if isinstance(self.separation, u.Quantity):
             if sky.plate_scale(wcs) is None:
                 raise InputError(
                     f"the separation is {self.separation}, but the plate scale is not known",
-                    "Give --plate-scale, or the separation in pixels",
+                    "Give `plate_scale`, or the separation in pixels",
                 )
             offset *= self.separation.to_value(u.arcsec)
         else:
-            offset *= u.Quantity(self.separation, u.pix).value / np.hypot(*offset)
+            offset *= self.separation / np.hypot(*offset)
         return center[0] + float(offset[0]), center[1] + float(offset[1])
 
 
-def as_planets(planets: Iterable[Any]) -> tuple[Planet, ...]:
-    """Return Planets from Planets or (x, y, contrast) triples."""
-    try:
-        return tuple(
-            item
-            if isinstance(item, Planet)
-            else Planet(**dict(zip(("x", "y", "contrast"), map(float, item), strict=True)))
-            for item in planets
+def _as_planet(item: Any) -> Planet:
+    if isinstance(item, Row):
+        place = ("x", "y") if "x" in item.colnames else ("separation", "pa")
+        columns = (item.table[name] for name in (*place, "contrast"))
+        values = (
+            u.Quantity(each)[item.index] if each.unit else each[item.index] for each in columns
         )
+        return Planet(**dict(zip((*place, "contrast"), values, strict=True)))
+    if isinstance(item, Planet):
+        return item
+    x, y, contrast = item
+    return Planet(x=x, y=y, contrast=contrast)
+
+
+def as_planets(planets: Any) -> tuple[Planet, ...]:
+    """Return Planets from Planets, (x, y, contrast) triples, or the rows of a table."""
+    try:
+        return tuple(map(_as_planet, [planets] if isinstance(planets, Planet | Row) else planets))
     except InputError:
         raise
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, KeyError):
         raise InputError(
-            f"{planets!r} is not a list of planets", "Give Planets, or (x, y, contrast) triples"
+            f"{planets!r} is not a list of planets",
+            "Give Planets, (x, y, contrast) triples, or a table with those columns",
         ) from None
 
 
@@ -110,13 +137,14 @@ def check_inside(pixels: np.ndarray, inside: np.ndarray, shape: tuple[int, ...])
         )
 
 
+@names_its_file
 def add_planets(
-    image: CCDData,
-    planets: Iterable[Planet | tuple[float, float, float]],
+    image: ImageLike,
+    planets: Iterable[Planet | tuple[float, float, float]] | Table,
     *,
     psf: Any = "airy",
-    fwhm: float | None = None,
-    psf_peak: float | None = None,
+    fwhm: float | u.Quantity | None = None,
+    psf_peak: float | u.Quantity | None = None,
     center: Point | None = None,
 ) -> CCDData:
     """Add planets to a reduced image.
@@ -126,14 +154,15 @@ def add_planets(
 
     Parameters
     ----------
-    image : CCDData
-        The image, which is not changed. An array will do.
-    planets : iterable
-        `Planet` objects, or (x, y, contrast) triples.
-    psf : ndarray, CCDData, "airy" or "gaussian"
+    image : CCDData, Reduction, path or array
+        The image, which is not changed. Of a Reduction, the best one.
+    planets : iterable or astropy.table.Table
+        `Planet` objects, (x, y, contrast) triples, or a table such as `detect` and `inject`
+        return: ``contrast`` with ``x`` and ``y``, or with ``separation`` and ``pa``.
+    psf : array, CCDData, path, "airy" or "gaussian"
         Their shape.
-    fwhm : float, optional
-        The width of a model in pixels. By default the card ``FWHM``.
+    fwhm : float or Quantity, optional
+        The width of a model, in pixels or as an angle. By default the card ``FWHM``.
     psf_peak : float or Quantity, optional
         The star's peak, for an image that is not in contrast. By default the card ``PSFPEAK``,
         or the peak of `psf`.
@@ -144,10 +173,16 @@ def add_planets(
     -------
     CCDData
         With the same variance, mask and WCS.
+
+    Examples
+    --------
+    >>> image = add_planets(np.zeros((64, 64)), [(50, 40, 2e-6)], fwhm=3)
+    >>> print(f"{image.data[40, 50]:.1e}")
+    2.0e-06
     """
     ccd, chosen = as_ccd(image), as_planets(planets)
-    star = describe_star(ccd, fwhm, psf, psf_peak)
-    pixels = planet_pixels(chosen, star_center(ccd, center), ccd.wcs)
+    star = describe_star(ccd, fwhm, center, psf, psf_peak)
+    pixels = planet_pixels(chosen, star.center, ccd.wcs)
     check_inside(pixels, in_frame(pixels, ccd.shape), ccd.shape)
     data, header = ccd.data.astype(float), header_of(ccd)
     for planet, (x, y) in zip(chosen, pixels, strict=True):

@@ -21,6 +21,12 @@ def plot_contrast(curve: Table, *, title: str = "") -> Figure:
     -------
     matplotlib.figure.Figure
         Made without pyplot; save it with its ``savefig``.
+
+    Examples
+    --------
+    >>> from cdisan_reduce.finishing import contrast_curve
+    >>> image = 1e-7 * np.random.default_rng(0).standard_normal((64, 64))
+    >>> figure = plot_contrast(contrast_curve(image, fwhm=3), title="HD 1")
     """
     figure = Figure(figsize=(7, 5.2), dpi=130, layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[4, 1])

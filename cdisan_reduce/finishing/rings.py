@@ -9,17 +9,17 @@ from numpy.typing import NDArray
 
 from ..geometry import Point, window
 from ..headers import record_step
+from ..instrument.star import Star
 from .apertures import Apertures
-from .image import Planes, as_ccd, build, header_of, psf_width, star_center
+from .image import ImageLike, Planes, as_ccd, build, header_of, names_its_file
 from .noise import smooth_variance
+from .star import describe_star
 
 ZONE = 1.25
 """How far from a known source, in FWHM, an aperture is not counted as noise."""
 
 
-def apertures_for(
-    ccd: CCDData, planes: Planes, fwhm: float, center: Point, weighted: bool
-) -> Apertures:
+def apertures_for(ccd: CCDData, planes: Planes, star: Star, weighted: bool) -> Apertures:
     """Set up the apertures of an image.
 
     A variance that was measured on the data's own scatter is no model of the noise: it rises on
@@ -29,7 +29,7 @@ def apertures_for(
     if weighted and planes.variance is not None and ccd.meta.get("VARFROM") != "scatter":
         # An aperture already averages several pixels, and noise changes from speckle to speckle.
         variance = 0.7 * planes.variance + 0.3 * smooth_variance(planes.variance, planes.good)
-    return Apertures(planes.good, variance, center, fwhm)
+    return Apertures(planes.good, variance, star.center, star.width)
 
 
 def zones(shape: tuple[int, ...], positions: Iterable[Point], radius: float) -> NDArray[np.int32]:
@@ -44,10 +44,11 @@ def zones(shape: tuple[int, ...], positions: Iterable[Point], radius: float) -> 
     return owners
 
 
+@names_its_file
 def snr_map(
-    image: CCDData,
+    image: ImageLike,
     *,
-    fwhm: float | None = None,
+    fwhm: float | u.Quantity | None = None,
     center: Point | None = None,
     exclude: Iterable[Point] = (),
     weighted: bool = True,
@@ -59,10 +60,10 @@ def snr_map(
 
     Parameters
     ----------
-    image : CCDData
-        The image. An array will do.
-    fwhm : float, optional
-        The diameter of an aperture in pixels. By default the card ``FWHM``.
+    image : CCDData, Reduction, path or array
+        The image. Of a Reduction, the best one.
+    fwhm : float or Quantity, optional
+        The diameter of an aperture, in pixels or as an angle. By default the card ``FWHM``.
     center : pair of float, optional
         The star's x and y. By default from ``STARX`` and ``STARY``, the WCS or the middle pixel.
     exclude : iterable of pairs, optional
@@ -74,10 +75,17 @@ def snr_map(
     -------
     CCDData
         Masked within one FWHM of the star, and where a ring has fewer than three other apertures.
+
+    Examples
+    --------
+    >>> image = 1e-7 * np.random.default_rng(0).standard_normal((64, 64))
+    >>> snr = snr_map(image, fwhm=3)
+    >>> bool(snr.mask[32, 32]), bool(abs(snr.data[32, 55]) < 5)
+    (True, True)
     """
     ccd = as_ccd(image)
-    planes, width = Planes.of(ccd), psf_width(ccd, fwhm)
-    apertures = apertures_for(ccd, planes, width, star_center(ccd, center), weighted)
+    planes, star = Planes.of(ccd), describe_star(ccd, fwhm, center, psf_peak=1)
+    apertures, width = apertures_for(ccd, planes, star, weighted), star.width
     sources = [(float(x), float(y)) for x, y in exclude]
     rows, columns = np.nonzero(planes.good)
     owners = zones(ccd.shape, sources, ZONE * width)

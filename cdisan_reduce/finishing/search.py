@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from astropy.stats import mad_std
 from scipy import ndimage
 
 from ..geometry import Floats, radius_map
 from ..instrument.psf import Psf
 from .apertures import Apertures, gaussian_sigma
-from .noise import robust_sigma
-from .photometry import Source, fit_on_ring
+from .photometry import Source, fit_on_ring, ring_height
 from .rings import ZONE, zones
 
 SECURE_SIGMA = 4.0
@@ -17,8 +17,6 @@ SECURE_SIGMA = 4.0
 
 _MOST_SECURE = 100
 _MOST_FAINT = 500
-# A fifth of the peak at the first ring covers obstructed pupils; rings fade as the cube.
-_FIRST_RING, _RING_HEIGHT = 1.6, 0.2
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ class Search:
         annuli = {at: order[a:b] for at, a, b in zip(edges, *limits, strict=True) if b > a}
         level = np.interp(radius, [*annuli], [np.median(flux[i]) for i in annuli.values()])
         pull = (flux - level) * root
-        scatter = np.interp(radius, [*annuli], [robust_sigma(pull[i]) for i in annuli.values()])
+        scatter = np.interp(radius, [*annuli], [mad_std(pull[i]) for i in annuli.values()])
         excess = np.full(good.shape, -np.inf)
         excess[rows, columns] = flux - level
         highest = ndimage.maximum_filter(excess, 2 * max(1, int(fwhm / 2)) + 1)[rows, columns]
@@ -129,7 +127,7 @@ class Search:
             distance = np.hypot(x - bright.x, y - bright.y) / self.apertures.fwhm
             if distance < 1:
                 return False
-            if height < bright.height * _RING_HEIGHT * (_FIRST_RING / distance) ** 3:
+            if height < bright.height * ring_height(distance):
                 around = replace(self.apertures, center=(bright.x, bright.y))
                 ring = around.measure(self.residual, x, y, owners=self._others(bright))
                 if not gaussian_sigma(ring.snr, ring.others)[0] > 3:

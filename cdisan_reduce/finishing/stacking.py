@@ -1,6 +1,7 @@
 """Derotating and combining a cube."""
 
 import logging
+import os
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +11,23 @@ import numpy as np
 from astropy.nddata import CCDData
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
+from ..errors import InputError, about
 from ..geometry import Floats, Point
 from ..headers import record_step
 from ..instrument import sky
+from ..io.text import read_angles
 from ..progress import progress
 from .combine import LOSS_TO_MENTION, Combiner, padded_grid
-from .image import Planes, as_ccd, build, header_of, star_center, variance_of
+from .image import (
+    ImageLike,
+    Planes,
+    as_ccd,
+    build,
+    header_of,
+    names_its_file,
+    star_center,
+    variance_of,
+)
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +35,10 @@ _BAND_PIXELS = 2**22
 
 
 def checked_angles(angles: Any, count: int) -> Floats:
-    """Return one finite angle for each of `count` frames, in degrees."""
+    """Return one finite angle for each of `count` frames, in degrees; of a file too."""
+    if isinstance(angles, str | os.PathLike):
+        with about(angles):
+            return checked_angles(read_angles(angles), count)
     degrees = np.atleast_1d(np.squeeze(u.Quantity(angles, u.deg).value))
     if degrees.shape != (count,):
         raise InputError(
@@ -86,7 +100,7 @@ class Stacker:
         combiner = self.combine(cube.data, shape, new_center)
         if combiner.share_lost > LOSS_TO_MENTION:
             log.warning(
-                "%.0f%% of the pixels turn out of the frame. Pass --pad to keep them.",
+                "%.0f%% of the pixels turn out of the frame. Pass `pad=True` to keep them.",
                 100 * combiner.share_lost,
             )
         data, good, variance, flags = combiner.result()
@@ -129,9 +143,10 @@ def stacker_for(cube: Any, angles: Any, center: Any, adi: str | None, combine: s
     return Stacker(ccd, degrees, star_center(ccd, center), bool(adi), combine == "median")
 
 
+@names_its_file
 def stack(
-    cube: CCDData,
-    angles: ArrayLike,
+    cube: ImageLike,
+    angles: ArrayLike | os.PathLike[str],
     *,
     center: Point | None = None,
     adi: str | None = None,
@@ -142,9 +157,9 @@ def stack(
 
     Parameters
     ----------
-    cube : CCDData
-        Shape (frames, ny, nx). An array will do. Masked and non-finite pixels are left out.
-    angles : array-like or Quantity
+    cube : CCDData, path or array
+        Shape (frames, ny, nx). Masked and non-finite pixels are left out.
+    angles : array-like, Quantity or path
         For each frame, the degrees that bring north up. They may wrap anywhere.
     center : pair of float, optional
         The star's x and y. By default from ``STARX`` and ``STARY``, the WCS or pixel ``n // 2``.
@@ -160,5 +175,12 @@ def stack(
     -------
     CCDData
         North up. The variance is propagated, or else measured from the frames' scatter.
+
+    Examples
+    --------
+    >>> cube = np.zeros((2, 9, 9))
+    >>> cube[0, 4, 7] = cube[1, 1, 4] = 1  # one source, before and after the field has turned
+    >>> print(f"{stack(cube, [0, 90]).data[4, 7]:.2f}")
+    1.00
     """
     return stacker_for(cube, angles, center, adi, combine).image(pad)

@@ -36,6 +36,19 @@ def _unit_card(unit: u.UnitBase) -> tuple[str, str]:
     return unit.to_string(), "unit of the pixel values"
 
 
+def with_unit_card(ccd: CCDData) -> CCDData:
+    """Prepare a new image so that its unit survives Astropy's own write and read, and return it.
+
+    Astropy writes no ``BUNIT`` for contrast, or an empty one, and then refuses its own file. It
+    does keep a card that is already there, if the unit is this very object.
+    """
+    ccd.meta.pop("BUNIT", None)
+    if ccd.unit == u.dimensionless_unscaled:
+        ccd.unit = u.dimensionless_unscaled
+        ccd.meta["BUNIT"] = _unit_card(ccd.unit)
+    return ccd
+
+
 def product_hdus(ccd: CCDData, extensions: Mapping[str, Any] | None = None) -> fits.HDUList:
     """Lay out a product: the image, ``UNCERT``, ``MASK``, ``DQ``, then further extensions.
 
@@ -179,6 +192,8 @@ def read_product(path: PathLike, ndim: int = 2) -> CCDData:
                 path,
             )
     unit = data_unit(header)
+    if unit is None and "CDISVER" in header and not value(header, "BUNIT"):
+        unit = u.dimensionless_unscaled  # one of our images in contrast, saved by Astropy
     ccd = CCDData(
         data.astype(np.promote_types(data.dtype, "f8" if ndim == 2 else "f4"), copy=False),
         unit=u.adu if unit is None else unit,
@@ -194,7 +209,7 @@ def read_product(path: PathLike, ndim: int = 2) -> CCDData:
         )
         with np.errstate(divide="ignore"):
             ccd.uncertainty = ccd.uncertainty.represent_as(VarianceUncertainty)
-    return ccd
+    return with_unit_card(ccd)
 
 
 def write_table(table: "Table", path: PathLike, *, overwrite: bool = False) -> None:

@@ -22,7 +22,7 @@ from ..estimators.probed import probed_pixels
 from ..estimators.variance import ENOUGH_SETS
 from ..headers import header_text
 from ..io.output import atomic_path, check_outputs
-from ..io.products import write_product
+from ..io.products import with_unit_card, write_product
 from ..io.wcs import header_wcs, is_wcs_card
 from ..moments.moments import Moments
 from ..moments.storage import write_moments
@@ -159,7 +159,7 @@ def _ccd(moments: Moments, kind: str, image: np.ndarray, mask: np.ndarray) -> CC
     ccd = CCDData(image, unit=moments.unit, wcs=header_wcs(moments.header), mask=mask, meta=meta)
     unprobed = mask & (moments.flags & dq.DO_NOT_USE == 0) & (moments.sums["n"] > 0)
     ccd.flags = (moments.flags | mask * dq.DO_NOT_USE | unprobed * dq.NON_SCIENCE).astype(np.uint32)
-    return ccd
+    return with_unit_card(ccd)
 
 
 def _product(moments: Moments, kind: str, estimate: Estimate, notes: list[str]) -> CCDData:

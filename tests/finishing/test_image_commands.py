@@ -74,14 +74,14 @@ def test_stack_writes_a_product(cdisan, folder):
     [
         ("stack cube.fits --angles two.txt -o out", "two.txt: there are 2 angles for 3 frames"),
         ("detect ip2.fits --psf flat.fits -o out", "flat.fits: the PSF has no peak"),
-        ("detect ip2.fits -o out", "Give --fwhm"),
+        ("detect ip2.fits -o out", "width of the PSF is not known"),
         ("detect cube.fits --fwhm 3 -o out", "2-D image"),
         ("detect ip2.fits --fwhm 3 -o out --snr-map out", "two names"),
         ("debias ip2.fits --regions flat.fits -o out", "flat.fits: the regions have shape"),
         ("debias ip2.fits -o ip2.fits --overwrite", "overwrite an input"),
         ("debias missing.fits -o out", "does not exist"),
         ("contrast ip2.fits --fwhm 3 -o out.png", "--plot"),
-        ("contrast ip2.fits --fwhm 3 --adi median -o out", "--angles"),
+        ("contrast ip2.fits --fwhm 3 --adi median -o out", "needs a cube and its angles"),
     ],
 )
 def test_bad_input_gets_one_message_and_no_output(cdisan, folder, command, message):

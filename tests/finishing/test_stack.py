@@ -106,7 +106,7 @@ def test_the_wcs_is_north_up_on_the_same_star(mirrored, pad):
 def test_padding_keeps_what_would_turn_out_of_the_frame(caplog):
     cube = np.ones((1, 10, 60))
     assert np.sum(~stack(cube, [90]).mask) == 100
-    assert "--pad" in caplog.text
+    assert "`pad=True`" in caplog.text
     assert np.sum(~stack(cube, [90], pad=True).mask) == 600
 
 
