@@ -1,8 +1,9 @@
-"""World coordinates of a product: carried over, built, or honestly relative."""
+"""The world coordinates of a product: the input's own, or offsets from the star."""
 
 import logging
 import re
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import astropy.units as u
@@ -16,12 +17,12 @@ from .cards import Cards
 
 log = logging.getLogger(__name__)
 
-_TEXT = r"(CTYPE|CUNIT|CNAME)[12]|PS[12]_\d+|RADESYS|RADECSYS|WCSNAME"
-_NUMERIC = (
+_TEXT_CARDS = r"(CTYPE|CUNIT|CNAME)[12]|PS[12]_\d+|RADESYS|RADECSYS|WCSNAME"
+_NUMERIC_CARDS = (
     r"(CRPIX|CRVAL|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|(CD|PC)00[12]00[12]|PV[12]_\d+"
     r"|(A|B|AP|BP)_(ORDER|\d+_\d+)|LONPOLE|LATPOLE|EQUINOX|EPOCH"
 )
-_ANY = re.compile(
+_WCS_CARDS = re.compile(
     r"((CTYPE|CUNIT|CNAME|CRPIX|CRVAL|CDELT|CROTA|CRDER|CSYER|CPDIS|CQDIS|CPERR)\d+"
     r"|(CD|PC|PV|PS)\d+_\d+|WCSAXES|WCSNAME|RADESYS|LONPOLE|LATPOLE|EQUINOX)[A-Z]?"
     r"|(CD|PC)\d{6}|(A|B|AP|BP)_(ORDER|DMAX|\d+_\d+)|RADECSYS|EPOCH|(DP|DQ)\d(\..*)?|D2IM.*"
@@ -30,7 +31,7 @@ _ANY = re.compile(
 
 def is_wcs_card(name: str) -> bool:
     """Tell whether a card belongs to a world coordinate system."""
-    return bool(_ANY.fullmatch(name))
+    return bool(_WCS_CARDS.fullmatch(name))
 
 
 def header_wcs(header: fits.Header) -> WCS | None:
@@ -40,9 +41,9 @@ def header_wcs(header: fits.Header) -> WCS | None:
     plane = fits.Header()
     for name in header:
         found: Any = None
-        if re.fullmatch(_TEXT, name):
+        if re.fullmatch(_TEXT_CARDS, name):
             found = lookup.value(header, name)
-        elif re.fullmatch(_NUMERIC, name):
+        elif re.fullmatch(_NUMERIC_CARDS, name):
             found = lookup.number(header, name)
             if found is None and name not in ("EQUINOX", "EPOCH"):
                 log.warning("The input's WCS is not used: %s is not a number.", name)
@@ -92,17 +93,22 @@ def parse_pointing(pointing: Any) -> tuple[float, float]:
     """Return RA and Dec in degrees from a SkyCoord, ``"RA,DEC"``, or a pair of angles."""
     if hasattr(pointing, "icrs"):
         return float(pointing.icrs.ra.deg), float(pointing.icrs.dec.deg)
-    try:
+    with suppress(ValueError, TypeError):
         first, second = pointing.split(",") if isinstance(pointing, str) else pointing
         ra, dec = _degrees(first, hours=True), _degrees(second, hours=False)
         if abs(ra) <= 360 and abs(dec) <= 90:
             return ra % 360, dec
-    except (ValueError, TypeError):
-        pass
     raise InputError(
         f"the pointing {pointing!r} is not a position on the sky",
         "Give RA,DEC in degrees (86.82,-51.07) or sexagesimal (05:47:17.1,-51:03:59)",
     )
+
+
+def header_pointing(header: fits.Header, cards: Cards) -> tuple[float, float] | None:
+    """Return the RA and Dec of a header's cards in degrees, or None if they are not a position."""
+    with suppress(InputError):
+        return parse_pointing((lookup.value(header, cards.ra), lookup.value(header, cards.dec)))
+    return None
 
 
 def _arcseconds(scale: Any) -> float:
@@ -162,10 +168,7 @@ def celestial_wcs(
         star = lookup.number(header, "STARX"), lookup.number(header, "STARY")
         center = None if None in star else star
     if sky is None:
-        try:
-            sky = parse_pointing((lookup.value(header, cards.ra), lookup.value(header, cards.dec)))
-        except InputError:
-            sky = None
+        sky = header_pointing(header, cards)
     wcs = WCS(naxis=2)
     origin = (shape[1] // 2, shape[0] // 2) if center is None else center
     wcs.wcs.crpix = u.Quantity(origin, u.pix).value + 1
