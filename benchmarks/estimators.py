@@ -87,7 +87,7 @@ def designed(scene):
 
 
 def optics_row(seed, design=False, **options):
-    scene = optics.Scene(seed=seed, planets=PLANETS, **options)
+    scene = optics.Scene(seed=seed, planets=PLANETS, pixel_width=0, **options)
     scene, region = designed(scene) if design else (scene, scene.probed)
     reducer = Reducer(scene.cycle)
     reducer.add(scene.frames())

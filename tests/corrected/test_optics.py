@@ -12,7 +12,7 @@ from cdisan_reduce.tags import STATES
 from support.judging import flux, rms
 from support.optics import Scene
 
-SCENE = Scene(size=54, pupil_size=32, planets=((45, 33, 2e-5),), seed=41)
+SCENE = Scene(size=54, pupil_size=32, pixel_width=0, planets=((45, 33, 2e-5),), seed=41)
 
 
 def reduce_frames(frames, *args, **options):
@@ -48,6 +48,25 @@ def test_the_scene_is_what_hcipy_propagates(coronagraph, pupil, tolerance):
     expected = np.asarray(focus(light).intensity.shaped / peak)[scene.probed]
     found = abs(scene.field(phase)[scene.probed]) ** 2
     np.testing.assert_allclose(found, expected, atol=tolerance * expected.mean())
+
+
+def test_pixels_collect_the_field_over_their_area():
+    scene = replace(SCENE, pixel_width=1, sampling=2.2, size=40)
+    fine = replace(scene, pixel_width=0, sampling=9 * 2.2, size=9 * 40)
+    phase = scene.probes[0] + np.random.default_rng(1).normal(0, 0.05, (32, 32))
+    points = np.roll(abs(fine.field(phase)) ** 2, (4, 4), (0, 1))
+    expected = points.reshape(40, 9, 40, 9).mean(axis=(1, 3))[scene.probed]
+    found = scene.image(phase)[scene.probed]
+    np.testing.assert_allclose(found / found.mean(), expected / expected.mean(), atol=0.01)
+
+
+@pytest.mark.parametrize(("lag", "half", "step"), [(0.3, 0, 1), (-0.3, 1, -1)])
+def test_a_mirror_out_of_step_mixes_neighbouring_states(lag, half, step):
+    still = replace(SCENE, moving=0.0)
+    expected = still.starlight(1)
+    expected[half::2] += abs(lag) * (np.roll(expected, step, axis=0) - expected)[half::2]
+    found = replace(still, lag=lag).starlight(1)
+    np.testing.assert_allclose(found, expected, atol=1e-5 * expected.max())
 
 
 def test_the_residual_falls_to_its_statistical_error():

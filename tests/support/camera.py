@@ -6,7 +6,7 @@ from support.optics import Scene
 from support.recordings import UNIX_START, timing_text, write_cube
 
 PLANETS = ((50, 38, 5e-6), (13, 25, 3e-6))
-SCENE = Scene(planets=PLANETS, probe_center=(0.1, 0.15), read_noise=1.5, seed=21)
+SCENE = Scene(planets=PLANETS, probe_center=(0.1, 0.15), read_noise=1.5, pixel_width=0, seed=21)
 PEDESTAL = 1000
 START = 3
 

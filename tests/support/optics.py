@@ -10,9 +10,9 @@ from functools import cached_property
 
 import hcipy
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
-from cdisan_reduce.tags import PAPER_CYCLE, state_of
+from cdisan_reduce.tags import PAPER_CYCLE, SKIP, state_of
 
 PUPILS = {
     "obstructed": lambda: hcipy.make_obstructed_circular_aperture(1, 0.2, 4, 0.02),
@@ -21,6 +21,7 @@ PUPILS = {
     "magellan": lambda: hcipy.make_magellan_aperture(normalized=True),
 }
 SAMPLING = 3
+_WAYPOINTS = np.linspace(0, 1, 4)  # shapes between two states, through which a mirror settles
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +33,11 @@ class Scene:
     pupil : {"obstructed", "clear", "vlt", "magellan"}
     coronagraph : {"perfect", "lyot", "vortex"}
     size, pupil_size : int
-        Pixels across a frame (3 per lambda/D, star at ``size // 2``) and across the pupil.
+        Pixels across a frame, whose star is at ``size // 2``, and across the pupil.
+    sampling : float
+        Pixels per lambda/D.
+    pixel_width : float
+        The side of the square over which a pixel collects light, in pixels. 0 samples at points.
     static, moving : float
         Phase errors in radians rms.
     motion : {"boiling", "markov", "wind"}
@@ -52,6 +57,18 @@ class Scene:
         The probe's amplitude falls evenly from ``1 + swing`` to ``1 - swing`` times its own.
     bandwidth : float
         Full width of the band over the central wavelength.
+    lag : float
+        Frames by which the mirror is late. It is early if this is negative.
+    rolling : float
+        Frames by which it is later for the last row than for the first, as with a rolling shutter.
+    settling : float
+        The time constant, in frames, with which it then approaches each new shape.
+    flicker, flicker_sets : float
+        The relative rms of the light of the star and planets, and the sets over which it changes.
+    nonlinearity : float
+        The share of the signal that the detector loses at `full_scale`; see `response`.
+    em_noise : bool
+        Whether the photons pass through an EMCCD's gain register, which doubles their variance.
     planets : tuple of (x, y, contrast)
         Positions in 0-based pixels.
     peak_photons : float, optional
@@ -64,6 +81,8 @@ class Scene:
     coronagraph: str = "perfect"
     size: int = 64
     pupil_size: int = 48
+    sampling: float = SAMPLING
+    pixel_width: float = 1.0
     static: float = 0.06
     moving: float = 0.06
     motion: str = "boiling"
@@ -74,6 +93,13 @@ class Scene:
     jitter: float = 0.0
     swing: float = 0.0
     bandwidth: float = 0.0
+    lag: float = 0.0
+    rolling: float = 0.0
+    settling: float = 0.0
+    flicker: float = 0.0
+    flicker_sets: float = 50
+    nonlinearity: float = 0.0
+    em_noise: bool = False
     planets: tuple[tuple[float, float, float], ...] = ()
     cycle: tuple[str, ...] = PAPER_CYCLE
     peak_photons: float | None = 1e6
@@ -86,9 +112,9 @@ class Scene:
 
     @cached_property
     def focal_grid(self):
-        axis = (np.arange(self.size) - self.size // 2) / SAMPLING
+        axis = (np.arange(self.size) - self.size // 2) / self.sampling
         return hcipy.CartesianGrid(
-            hcipy.RegularCoords([1 / SAMPLING] * 2, [self.size] * 2, axis[0])
+            hcipy.RegularCoords([1 / self.sampling] * 2, [self.size] * 2, axis[0])
         )
 
     @cached_property
@@ -124,38 +150,69 @@ class Scene:
         response = self.element(grid)(hcipy.Wavefront(impulse)).electric_field.shaped
         return fft.fft2(fft.ifftshift(np.asarray(response))).astype(np.complex64)
 
-    def _focus(self, field, wavelength=1.0):
-        u, x = self.focal_grid.separated_coords[0], self.pupil_grid.separated_coords[0]
-        matrix = np.exp(-2j * np.pi * np.outer(u, x) / wavelength).astype(np.complex64)
-        field = field * _image(self.lyot_stop / (self.lyot_stop * self.aperture).sum() / wavelength)
-        return matrix @ (field @ matrix.T)
+    @cached_property
+    def _stop(self):
+        return _image(self.lyot_stop / (self.lyot_stop * self.aperture).sum())
 
-    @property
-    def wavelengths(self):
-        count = 5 if self.bandwidth else 1
-        return 1 + self.bandwidth * ((np.arange(count) + 0.5) / count - 0.5)
+    @cached_property
+    def _band(self):
+        """For each wavelength of a Gauss rule: it, and the matrix from `_detect`'s grid to pixels.
 
-    def field(self, phase, wavelength=1.0):
-        """Return the focal field behind the coronagraph for phase maps (..., n, n)."""
+        An image holds no frequency above one cycle per lambda/D. So two samples per lambda/D give
+        its integral over any pixel exactly.
+        """
+        n = self.pupil_size
+        count = 2 + int(np.ceil(15 * self.bandwidth)) if self.bandwidth else 1
+        frequency, band = np.arange(1 - n, n) / n, []
+        for node, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
+            wavelength = 1 + self.bandwidth * node / 2
+            apart = self.focal_grid.separated_coords[0][:, None] / wavelength - np.arange(2 * n) / 2
+            blur = np.sinc(frequency * self.pixel_width / self.sampling / wavelength)
+            matrix = np.cos(2 * np.pi * apart[..., None] * frequency) @ blur / (2 * n)
+            band.append((wavelength, np.float32(matrix * np.sqrt(weight / 2) / wavelength)))
+        return band
+
+    def _detect(self, pupil_field):
+        """Return the image of the fields that a function of wavelength gives at the Lyot stop."""
+        image = 0
+        for wavelength, matrix in self._band:
+            focal = pupil_field(wavelength) * self._stop
+            for axis in (-2, -1):
+                focal = fft.fft(focal, 2 * self.pupil_size, axis)
+            image = image + matrix @ ((focal.real**2 + focal.imag**2) @ matrix.T)
+        return np.maximum(image, 0)
+
+    def _occulted(self, phase, wavelength):
         n, aperture = self.pupil_size, _image(self.aperture)
         phase = np.asarray(phase / wavelength, dtype=np.float32)
         field = np.empty(phase.shape, np.complex64)
         field.real, field.imag = aperture * np.cos(phase), aperture * np.sin(phase)
         if self.coronagraph == "perfect":
             overlap = (field * aperture).sum(axis=(-2, -1), keepdims=True) / (aperture**2).sum()
-            field -= overlap * aperture
-        else:
-            field = fft.ifft2(fft.fft2(field, (2 * n, 2 * n)) * self._transfer)[..., :n, :n]
-        return self._focus(field, wavelength)
+            return field - overlap * aperture
+        return fft.ifft2(fft.fft2(field, (2 * n, 2 * n)) * self._transfer)[..., :n, :n]
+
+    def field(self, phase):
+        """Return the field at the pixels' centres and the central wavelength, for phase maps."""
+        u, x = self.focal_grid.separated_coords[0], self.pupil_grid.separated_coords[0]
+        matrix = np.exp(-2j * np.pi * np.outer(u, x)).astype(np.complex64)
+        return matrix @ ((self._occulted(phase, 1.0) * self._stop) @ matrix.T)
+
+    def image(self, phase):
+        """Return what the pixels collect over the band, in contrast, for phase maps (..., n, n)."""
+        return self._detect(lambda wavelength: self._occulted(phase, wavelength)) / self._peak
+
+    def _unocculted(self, x, y):
+        offset = (np.array([x, y]) - self.size // 2) / self.sampling
+        tilt = 2 * np.pi * (offset[0] * self.pupil_grid.x + offset[1] * self.pupil_grid.y)
+        return self._detect(lambda w: np.asarray((self.aperture * np.exp(1j * tilt / w)).shaped))
+
+    @cached_property
+    def _peak(self):
+        return float(self._unocculted(self.size // 2, self.size // 2).max())
 
     def _source(self, x, y):
-        offset = (np.array([x, y]) - self.size // 2) / SAMPLING
-        tilt = 2 * np.pi * (offset[0] * self.pupil_grid.x + offset[1] * self.pupil_grid.y)
-        fields = (
-            self._focus(np.asarray((self.aperture * np.exp(1j * tilt / w)).shaped), w)
-            for w in self.wavelengths
-        )
-        return np.mean([abs(field) ** 2 for field in fields], axis=0)
+        return self._unocculted(x, y) / self._peak
 
     @cached_property
     def psf(self):
@@ -219,36 +276,88 @@ class Scene:
                 phase, state = signal.lfilter([1], [1, -memory], kicks, axis=0, zi=state)
                 yield phase
 
-    def starlight(self, n_sets):
-        """Return noiseless frames (n_sets * len(cycle), size, size) without the planets."""
-        rng = np.random.default_rng([self.seed, 0])
-        static = self.static * self._screens(rng, 1)
-        states = [state_of(tag) for tag in self.cycle]
+    def _pushes(self, n_sets):
+        """Return the amount of each probe that the mirror is told to make in each frame.
+
+        It leaves for the next state as soon as skip frames begin.
+        """
+        states = [state_of(tag) for tag in self.cycle * 2]
+        states = [next(s for s in states[k:] if s != SKIP) for k in range(len(self.cycle))]
         push = [[(s == f"{x}+") - (s == f"{x}-") for x in (1, 2)] for s in states]
         push = np.tile(push, (n_sets, 1))
         move = np.cumsum(np.diff(push, axis=0, prepend=push[:1]).any(axis=1))
         error = np.random.default_rng([self.seed, 1]).standard_normal(move[-1] + 1)[move]
         amplitude = np.linspace(1 + self.swing, 1 - self.swing, len(push)) + self.jitter * error
-        push = (push * amplitude[:, None]).astype(np.float32)
-        frames, step = np.zeros((len(push), self.size, self.size), np.float32), 40
-        for index, moving in enumerate(self._moving_phase(rng, len(push), step)):
+        return (push * amplitude[:, None]).astype(np.float32), move
+
+    def _shapes(self, n_sets):
+        """Return the shapes (frames, 2) that the mirror holds, and their shares (frames, rows)."""
+        push, move = self._pushes(n_sets)
+        frame = np.arange(len(push))
+        began, ends = np.searchsorted(move, move), np.searchsorted(move, move, "right")
+        lag = self.lag + self.rolling * np.linspace(0, 1, self.size)
+        early = np.clip((frame + 1 - ends)[:, None] - lag, 0, 1)
+        since = np.arange((frame - began).max() + 1)[:, None] - lag
+        if self.settling:
+            times = since[..., None] + (np.arange(400) + 0.5) / 400
+            way_back = np.exp(-np.maximum(times, 0) / self.settling)
+            powers = (way_back[..., None] ** np.arange(len(_WAYPOINTS))).mean(axis=2)
+            shares = powers @ np.linalg.inv(np.vander(_WAYPOINTS, increasing=True))
+            late = dict(zip(_WAYPOINTS[1:], np.moveaxis(shares, -1, 0)[1:], strict=True))
+        else:
+            late = {1.0: np.clip(-since, 0, 1)}
+        others = [(push[ends % len(push)], early)]
+        others += [(push + k * (push[began - 1] - push), w[frame - began]) for k, w in late.items()]
+        return [(push, 1 - sum(share for _, share in others)), *others]
+
+    def starlight(self, n_sets):
+        """Return noiseless frames (n_sets * len(cycle), size, size) of a steady star alone."""
+        rng = np.random.default_rng([self.seed, 0])
+        static = self.static * self._screens(rng, 1)
+        shapes = self._shapes(n_sets)
+        frames, step = np.zeros((n_sets * len(self.cycle), self.size, self.size), np.float32), 40
+        for index, moving in enumerate(self._moving_phase(rng, len(frames), step)):
             here = slice(index * step, (index + 1) * step)
-            phase = static + self.moving * moving + np.tensordot(push[here], self.probes, 1)
-            for wavelength in self.wavelengths:
-                frames[here] += abs(self.field(phase, wavelength)) ** 2 / len(self.wavelengths)
+            for push, share in shapes:
+                if (held := abs(share[here]).max(axis=1) > 1e-6).any():
+                    phase = np.tensordot(np.float32(push[here][held]), self.probes, 1)
+                    phase += static + self.moving * moving[held]
+                    frames[here][held] += self.image(phase) * np.float32(share[here][held, :, None])
         return frames
 
+    def transparency(self, n_frames):
+        """Return the light that reaches the telescope in each frame. Its mean is 1."""
+        if not self.flicker:
+            return np.ones(n_frames)
+        white = np.random.default_rng([self.seed, 3]).standard_normal(n_frames)
+        # Its correlation time, the integral of the autocorrelation over all lags, is flicker_sets.
+        width = self.flicker_sets * len(self.cycle) / np.sqrt(4 * np.pi)
+        smooth = ndimage.gaussian_filter1d(white, width, mode="wrap")
+        return np.maximum(1 + self.flicker * (smooth - smooth.mean()) / smooth.std(), 0)
+
+    @property
+    def full_scale(self):
+        """About the brightest contrast that a probed pixel sees."""
+        return 6 * self.probe_contrast
+
+    def response(self, light):
+        """Return what the detector reads for some light, both in contrast."""
+        return light / (1 + self.nonlinearity / (1 - self.nonlinearity) * light / self.full_scale)
+
     def expose(self, starlight):
-        """Add the planets and the detector's noise to frames of starlight."""
+        """Add the planets, the flicker and the detector to frames of starlight."""
         frames = starlight + self.planet_image.astype(np.float32)
+        frames *= np.float32(self.transparency(len(frames)))[:, None, None]
         if self.peak_photons is not None:
             rng = np.random.default_rng([self.seed, 2])
             for block in np.array_split(frames, 1 + len(frames) // 200):
                 counts = rng.poisson(block * self.peak_photons)
+                if self.em_noise:
+                    counts = rng.gamma(counts)
                 if self.read_noise:
                     counts = rng.normal(counts, self.read_noise)
                 block[:] = counts / self.peak_photons
-        return frames
+        return self.response(frames) if self.nonlinearity else frames
 
     def frames(self, n_sets=1500):
         """Return what the camera sees, in contrast."""
