@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from .tags import SKIP
 
+# The types that a buffer may have. Single precision holds the first five exactly.
+STORED_TYPES = ("i1", "u1", "i2", "u2", "f4", "i4", "u4", "i8", "u8", "f8")
+
 
 @dataclass(frozen=True, kw_only=True)
 class SetBatch:

@@ -5,7 +5,7 @@ to skip. A *cycle* is the tuple of canonical tags of one set, in time order.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from .errors import InputError
 
@@ -43,9 +43,36 @@ def has_halves(cycle: Iterable[str]) -> bool:
     return any(tag[-1] in "ab" for tag in cycle)
 
 
+def used_places(cycle: Iterable[str]) -> list[int]:
+    """Return the places in a cycle that are not skipped."""
+    return [place for place, tag in enumerate(cycle) if tag != SKIP]
+
+
+def probes_of(cycle: Iterable[str]) -> str:
+    """Return the digit of each probe that a set needs: ``"12"`` for the paper's two pairs."""
+    return "123456789"[: max([2, *(int(tag[0]) for tag in cycle if tag != SKIP)])]
+
+
 def needed_tags(cycle: Iterable[str]) -> tuple[str, ...]:
     """Return the ten tags, or without halves the five, that make a complete set."""
     return PAPER_CYCLE if has_halves(cycle) else STATES
+
+
+def complete_tags(found: Collection[str], *, of_frames: bool = False) -> tuple[str, ...]:
+    """Return the tags that a set needs, if those of a sequence, or `of_frames`, can make one."""
+    needed = needed_tags(found)
+    if bare := sorted(set(found) - {*needed, SKIP}):
+        raise InputError(
+            f"some frames have a half, but not those tagged {', '.join(bare)}",
+            "Give every tag a half (a or b), or none",
+        )
+    if missing := [tag for tag in needed if tag not in found]:
+        cause = "missing state: no frame is tagged" if of_frames else "the sequence lacks"
+        advice = ". Check that every file was given" if of_frames else ", in any order"
+        raise InputError(
+            f"{cause} {', '.join(missing)}", f"A set needs all of {','.join(needed)}{advice}"
+        )
+    return needed
 
 
 def parse_cycle(sequence: str | Iterable[str]) -> tuple[str, ...]:
@@ -68,15 +95,5 @@ def parse_cycle(sequence: str | Iterable[str]) -> tuple[str, ...]:
             "List one cycle only",
         )
     cycle = tuple(parse_tag(str(part)) for part in parts)
-    needed = needed_tags(cycle)
-    if bare := sorted(set(cycle) - {*needed, SKIP}):
-        raise InputError(
-            f"the sequence gives halves for some tags but not for {', '.join(bare)}",
-            "Give every tag a half (a or b), or none",
-        )
-    if missing := [tag for tag in needed if tag not in cycle]:
-        raise InputError(
-            f"the sequence lacks {', '.join(missing)}",
-            f"A set needs all of {','.join(needed)}, in any order",
-        )
+    complete_tags(cycle)
     return cycle

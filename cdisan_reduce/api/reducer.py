@@ -77,7 +77,7 @@ class Reducer:
             )
             self._accumulator = Accumulator(setup, self._options.threads)
             self._notes, self._unit = tuple(calibration.notes), getattr(frames, "unit", None)
-        if shape != (before := self._accumulator.setup.shape):
+        if shape != (before := self._accumulator.acquisition.shape):
             raise InputError(
                 f"these frames have shape {shape}, and those before {before}",
                 "Use one Reducer for each frame shape",
@@ -144,6 +144,6 @@ class Reducer:
         if self._accumulator is None:
             raise InputError("no frames were added", "Add at least one whole set")
         moments = self._accumulator.snapshot()
-        incomplete = {self._accumulator.setup.key: self._dropped + self._waiting()}
+        incomplete = {self._accumulator.acquisition.key: self._dropped + self._waiting()}
         ledger = replace(moments.ledger, incomplete=incomplete, notes=self._notes)
         return solve(replace(moments, ledger=ledger))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..moments.accumulator import Accumulator, Setup
+from ..moments.accumulator import Accumulator, Acquisition
 from ..moments.screening.phase import PhaseError
 from ..moments.screening.screen import Screening, stops_among
 from ..products.reduction import Reduction, solve
@@ -79,7 +79,7 @@ class _Sets:
         return None, frame, frame
 
 
-def _reduce(sets: _Sets, setup: Setup, threads: int | None, notes: list[str]) -> Reduction:
+def _reduce(sets: _Sets, setup: Acquisition, threads: int | None, notes: list[str]) -> Reduction:
     accumulator = Accumulator(setup, threads, 0, len(sets.all))
     for batch in sets.batches(accumulator.batch_sets(sets.all.buffers[0].itemsize)):
         accumulator.add(batch)

@@ -11,8 +11,8 @@ from typing import Any
 
 from ..instrument.calibration import Calibration
 from ..io.metadata import set_times
-from ..moments.accumulator import Accumulator, Setup
-from ..moments.blocks import block_length
+from ..moments.accumulator import Accumulator, Acquisition
+from ..moments.cohorts import cohort_length
 from ..moments.moments import Moments
 from ..moments.screening.screen import SETS_PER_STOP, STOPS, stops_among
 from ..products.reduction import Reduction, solve
@@ -36,13 +36,13 @@ class Job:
     recording: Recording
     options: Options
     calibration: Calibration
-    setup: Setup
+    setup: Acquisition
     inputs: Any = field(repr=False)
     slips: tuple[Slip, ...] = ()
 
     def parts(self, target_bytes: float) -> list[tuple[int, int]]:
         """Cut the set numbers into ranges of whole blocks, each of about `target_bytes`."""
-        recording, block = self.recording, block_length(self.setup.shape)
+        recording, block = self.recording, cohort_length(self.setup.shape)
         per_block = block * recording.nbytes / max(recording.n_sets, 1)
         step = block * max(1, round(target_bytes / per_block))
         ranges = ((n, min(n + step, recording.span)) for n in range(0, recording.span, step))

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..errors import InputError
-from ..moments.blocks import block_length
+from ..moments.cohorts import cohort_length
 from ..moments.screening.phase import PhaseError
 from ..sources.recording import Recording
 from ..tags import SKIP
@@ -53,7 +53,7 @@ def _mended(job: Job) -> Job:
     counted = recording.layout in ("interleaved", "untagged")
     cycle = tuple(tag for tag in recording.cycle if counted or tag != SKIP)
     surveyed = _with_skip_frames(recording) if counted else recording
-    with closing(surveyed.batches(max_sets=block_length(recording.shape))) as batches:
+    with closing(surveyed.batches(max_sets=cohort_length(recording.shape))) as batches:
         slips = find_slips(batches, cycle, screening, surveyed.locate)
     if slips and not counted:
         raise InputError(

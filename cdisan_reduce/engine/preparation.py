@@ -1,4 +1,4 @@
-"""From a header and the options to the `Setup` of a pass over the frames."""
+"""From a header and the options to the `Acquisition` of a pass over the frames."""
 
 import logging
 import os
@@ -15,7 +15,7 @@ from ..instrument.calibration import Calibration, load_calibration
 from ..io.metadata import product_header
 from ..io.products import read_array
 from ..io.wcs import celestial_wcs, wcs_cards
-from ..moments.accumulator import Setup
+from ..moments.accumulator import Acquisition
 from ..moments.screening.screen import Screening
 from ..settings.options import Options
 
@@ -88,7 +88,7 @@ def set_up(
     options: Options,
     key: str,
     **provenance: object,
-) -> tuple[Setup, Calibration]:
+) -> tuple[Acquisition, Calibration]:
     """Load the calibrations for frames with this `header`, and describe the pass.
 
     `key` names the recording, and `provenance` goes into the products' history.
@@ -124,7 +124,7 @@ def set_up(
         corrected=options.corrected,
         screening=options.screening,
     )
-    setup = Setup(
+    setup = Acquisition(
         shape=shape,
         cycle=cycle,
         dark=calibration.dark,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..io.cards import number
-from ..moments.blocks import block_length
+from ..moments.cohorts import cohort_length
 from .job import Job
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def plan_rotation(job: Job) -> RotationPlan | None:
     turning = find_turning(job, field)
     numbers, angles = turning.numbers, turning.of_set
     tolerance = _tolerance(job, field.center, field.fwhm)
-    ranges = list(pairwise(_edges(numbers, angles, tolerance, block_length(job.setup.shape))))
+    ranges = list(pairwise(_edges(numbers, angles, tolerance, cohort_length(job.setup.shape))))
     notes = []
     steps = np.abs(np.diff(angles))[np.diff(numbers) == 1]
     if len(steps) and np.median(steps) > 2 * tolerance:

@@ -222,7 +222,7 @@ def cheap_cut(job: "Job", number: int) -> int:
 
     A gzip file is always unpacked from its top, so the cut moves to just after the next begins.
     """
-    from ..moments.blocks import block_length
+    from ..moments.cohorts import cohort_length
 
     recording = job.recording
     image = recording.cubes[0].image
@@ -232,7 +232,7 @@ def cheap_cut(job: "Job", number: int) -> int:
     path, row, _ = recording.locate_from(number)
     if row * image.frame_bytes <= _CHEAP_TO_UNPACK:
         return number
-    later = range(number, recording.span, block_length(recording.shape))
+    later = range(number, recording.span, cohort_length(recording.shape))
     index = bisect_left(later, True, key=lambda n: recording.locate_from(n)[0] != path)
     return later[index] if index < len(later) else recording.span
 

@@ -9,23 +9,22 @@ from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.ndimage import correlate1d
 
 from ..moments.moments import Moments
 
 ENOUGH_SETS = 500
 _SMOOTHEST = 1  # sines, and cosines, that count as zero frequency
 _POOL = 21  # pixels across the patch that shares the shape of a spectrum
-_PRIOR = 6  # pixels' worth of belief in a flat spectrum
-_FEW_TAPERS = 8
+_PRIOR = 6  # a patch starts from a flat spectrum, with the weight of this many pixels
+_FEW_TAPERS = 8  # with fewer, a pixel takes the mean power of its neighbours
+_MOST_SHARE = 20  # times its neighbours' power: the most that one pixel adds to a patch
 
 
 def box_sum(image: NDArray, width: int) -> NDArray[np.float64]:
     """Return the sum over a square of odd `width` around each pixel."""
-    total = np.asarray(image, np.float64)
-    for _ in range(2):
-        padded = np.pad(total, ((width // 2,) * 2, (0, 0)))
-        total = sum(padded[k : k + len(total)] for k in range(width)).T  # type: ignore[union-attr]
-    return total
+    rows = correlate1d(np.asarray(image, np.float64), np.ones(width), 0, mode="constant")
+    return correlate1d(rows, np.ones(width), 1, mode="constant")
 
 
 def box_mean(image: NDArray, usable: NDArray[np.bool_], width: int) -> NDArray[np.float64]:
@@ -71,7 +70,7 @@ def variance_of_mean(
     shares = (
         np.divide(each, level, out=np.zeros_like(each), where=usable) for each in (narrow, broad)
     )
-    above, below = (box_sum(np.minimum(share, 20), _POOL) + _PRIOR for share in shares)
+    above, below = (box_sum(np.minimum(share, _MOST_SHARE), _POOL) + _PRIOR for share in shares)
     tapers = len(many)
     if tapers < _FEW_TAPERS:
         broad, tapers = np.where(usable, level, broad), _FEW_TAPERS

@@ -14,7 +14,7 @@ from ..errors import InputError
 from .cards import value
 from .output import PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _DAMAGE = (
     OSError, EOFError, ValueError, TypeError, KeyError, IndexError, AttributeError, MemoryError,

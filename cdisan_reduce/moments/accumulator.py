@@ -9,33 +9,37 @@ from astropy.units import UnitBase
 from numpy.typing import NDArray
 
 from ..sets import SetBatch
-from ..tags import has_halves, needed_tags
-from .blocks import Blocks, block_length
+from ..tags import has_halves, needed_tags, probes_of
+from .cohorts import Cohorts, cohort_length
 from .decoding import LANES, encoding_of, exact_in_single, frames_of
+from .fingerprints import fingerprints_of, joined_fingerprints
 from .kernel import TILE, Schedule, Totals, Workspace, aligned_zeros, kernel, workspace
-from .ledger import Ledger, Run
+from .ledger import Ledger, Span
 from .moments import Moments
 from .screening.screen import Screen, Screening
 from .sums import table
 from .threads import available_cores, in_threads
-from .windows import Grid, Windows, most_windows
+from .windows import WindowGrid, Windows, most_windows
 
+_HANDED_ON = ("cycle", "unit", "header", "theta", "gain")  # from `Acquisition` to `Moments`
 _BATCH_BYTES = 84_000_000
 _PIXEL_SETS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
 
 
 @dataclass(frozen=True, kw_only=True)
-class Setup:
-    """What a pass over the frames needs to know, and what it hands on to `Moments`.
+class Acquisition:
+    """How a recording's frames were taken and are calibrated, and which sums they should give.
 
     Attributes
     ----------
-    shape, cycle
-        Of the frames and of a set.
+    shape : tuple of int
+        The shape of a frame.
+    cycle : tuple of str
+        The tags of one set.
     dark : ndarray or None
-        Subtracted from the frames.
+        The level to subtract from the frames.
     scale : ndarray or float
-        From the frames' unit to `unit`: the inverse of the flat and of the PSF peak.
+        The factor from the frames' unit to `unit`: the inverse of the flat and of the PSF peak.
     flags : ndarray
         DQ bits from the calibration.
     saturation : float or None
@@ -70,7 +74,7 @@ class Accumulator:
 
     Parameters
     ----------
-    setup : Setup
+    acquisition : Acquisition
         The frames' description.
     threads : int, optional
         By default, one for each core.
@@ -78,34 +82,36 @@ class Accumulator:
         How many of the recording's sets come before the stretch, and before its end if known.
     """
 
-    def __init__(self, setup: Setup, threads: int | None = None, first: int = 0, stop: int = 0):
-        self.setup = setup
+    def __init__(
+        self, acquisition: Acquisition, threads: int | None = None, first: int = 0, stop: int = 0
+    ):
+        self.acquisition = acquisition
         self._threads = threads or available_cores()
-        self._pixels = setup.shape[0] * setup.shape[1]
-        self._table = table(has_halves(setup.cycle), setup.corrected)
-        self._blocks = Blocks(block_length(setup.shape))
+        self._pixels = acquisition.shape[0] * acquisition.shape[1]
+        cycle, screening = acquisition.cycle, acquisition.screening
+        self._table = table(len(probes_of(cycle)), has_halves(cycle), acquisition.corrected)
+        self._cohorts = Cohorts(cohort_length(acquisition.shape))
         self._spaces: dict[tuple[int, bool], Workspace] = {}
         self._first = self._next = first
         self._used = self._hits = 0
         self._timed = True
-        self._screen = setup.screening and Screen(setup.screening, setup.key, self._threads)
+        self._fingerprints = np.empty(0, np.uint64)
+        self._screen = screening and Screen(screening, acquisition.key, self._threads)
 
         # An odd number of vectors in a row keeps the rows from sharing cache sets.
         stride = (-(-self._pixels // LANES) | 1) * LANES
-        self._grid = Grid.covering(first, max(stop, first + 1), self._pixels)
+        self._grid = WindowGrid.covering(first, max(stop, first + 1), self._pixels)
         self._gram = np.zeros((self._grid.count,) * 2)
+        shape = self._grid.count, len(self._table.windowed), stride
         self._totals = Totals(
             sums=aligned_zeros((len(self._table.names), stride), np.float64),
-            windows=self._empty_windows(self._grid, stride),
+            windows=aligned_zeros(shape, np.float32),
             dark=np.zeros(stride),
             origin=np.zeros(stride),
             flags=np.zeros(stride, np.uint32),
         )
-        if setup.dark is not None:
-            self._totals.dark[: self._pixels] = setup.dark.ravel()
-
-    def _empty_windows(self, grid: Grid, stride: int) -> NDArray[np.float32]:
-        return aligned_zeros((grid.count, len(self._table.windowed), stride), np.float32)
+        if acquisition.dark is not None:
+            self._totals.dark[: self._pixels] = acquisition.dark.ravel()
 
     def _windows(self) -> Windows:
         totals = self._totals
@@ -116,10 +122,10 @@ class Accumulator:
         if stop <= self._grid.peaks[-1]:
             return
         old = self._windows()
-        grid = Grid.covering(self._first, stop, self._pixels, self._grid.spacing)
+        grid = WindowGrid.covering(self._first, stop, self._pixels, self._grid.spacing)
         self._grid = replace(grid, count=most_windows(self._pixels))  # with room to grow
         self._gram = np.zeros((self._grid.count,) * 2)
-        wider = self._empty_windows(self._grid, self._totals.sums.shape[1])
+        wider = aligned_zeros((self._grid.count, *old.sums.shape[1:]), np.float32)
         self._totals = self._totals._replace(windows=wider)
         old.add_to(self._windows())
 
@@ -133,34 +139,35 @@ class Accumulator:
         self._totals.origin[:] = np.median(level[usable]) if usable.any() else 0
 
     def batch_sets(self, itemsize: int) -> int:
-        """Return a good number of sets for a batch: whole blocks, and about 80 MB."""
-        block = self._blocks.length
-        size = block * len(self.setup.cycle) * self._pixels * itemsize
-        return block * int(np.clip(_BATCH_BYTES // size, 1, 64))
+        """Return a good number of sets for a batch: whole cohorts, and about 80 MB."""
+        cohort = self._cohorts.length
+        size = cohort * len(self.acquisition.cycle) * self._pixels * itemsize
+        return cohort * int(np.clip(_BATCH_BYTES // size, 1, 64))
 
     def add(self, batch: SetBatch) -> None:
         """Add the next sets."""
-        for blocks in self._blocks.regroup(batch):
-            self._add_blocks(blocks)
+        for cohorts in self._cohorts.regroup(batch):
+            self._add_cohorts(cohorts)
 
-    def _add_blocks(self, batch: SetBatch) -> None:
+    def _add_cohorts(self, batch: SetBatch) -> None:
         order = self._next + np.arange(len(batch))
         self._next += len(batch)
         self._reach(self._next)
         if self._screen:
-            good = self._screen.good_sets(batch, self._blocks.length)
+            good = self._screen.good_sets(batch, self._cohorts.length)
             batch, order = batch.select(good), order[good]
         if not len(batch):
             return
-        self._timed &= batch.timed and batch.cycle == self.setup.cycle
+        self._timed &= batch.timed and batch.cycle == self.acquisition.cycle
         if not self._used:
             self._set_origin(batch)
         self._used += len(batch)
+        self._fingerprints = joined_fingerprints(self._fingerprints, fingerprints_of(batch))
 
-        starts = np.flatnonzero(np.diff(batch.number // self._blocks.length, prepend=-1))
+        starts = np.flatnonzero(np.diff(batch.number // self._cohorts.length, prepend=-1))
         window, along = np.divmod(order, self._grid.spacing)
         schedule = Schedule(
-            block=np.append(starts, len(batch)),
+            cohort=np.append(starts, len(batch)),
             floor=self._screen.floor if self._screen else np.inf,
             window=window - self._grid.first,
             weight=along / self._grid.spacing,
@@ -170,9 +177,9 @@ class Accumulator:
         self._run_kernel(batch, schedule)
 
     def _run_kernel(self, batch: SetBatch, schedule: Schedule) -> None:
-        frames, encoding = frames_of(batch), encoding_of(batch, self.setup.saturation)
+        frames, encoding = frames_of(batch), encoding_of(batch, self.acquisition.saturation)
         slots, wide = len(needed_tags(batch.cycle)), not exact_in_single(encoding, frames)
-        add = kernel(slots, self.setup.corrected, wide)
+        add = kernel(slots, self.acquisition.corrected, wide)
         worth = self._pixels * len(batch) // _PIXEL_SETS_PER_THREAD
         threads = max(1, min(self._threads, worth, self._pixels // TILE))
         vectors = -(-self._pixels // LANES)
@@ -191,17 +198,17 @@ class Accumulator:
         twin = copy.copy(self)
         twin._totals = copy.deepcopy(self._totals)
         twin._gram = self._gram.copy()
-        twin._blocks, twin._screen = copy.copy(self._blocks), copy.copy(self._screen)
+        twin._cohorts, twin._screen = copy.copy(self._cohorts), copy.copy(self._screen)
         return twin.close()
 
     def close(self) -> Moments:
         """Calibrate the sums in place and return them. No set can be added afterwards."""
-        for blocks in self._blocks.flush():
-            self._add_blocks(blocks)
-        setup, pixels, names = self.setup, self._pixels, self._table
+        for cohorts in self._cohorts.flush():
+            self._add_cohorts(cohorts)
+        acquisition, pixels, names = self.acquisition, self._pixels, self._table
         filled = self._windows().trimmed(self._next)
         sums, windows = self._totals.sums[:, :pixels], filled.sums[:, :, :pixels]
-        scale = np.ravel(setup.scale)
+        scale = np.ravel(acquisition.scale)
         for index, name in enumerate(names.names):
             factor = scale ** names.degree[name]
             sums[index] *= factor
@@ -209,19 +216,16 @@ class Accumulator:
                 windows[:, names.windowed.index(name)] *= factor.astype(np.float32)
         origin = self._totals.origin[:pixels] * scale
         return Moments(
-            sums=dict(zip(names.names, (row.reshape(setup.shape) for row in sums), strict=True)),
+            sums=dict(zip(names.names, sums.reshape(-1, *acquisition.shape), strict=True)),
             windows=replace(filled, sums=windows, origin=origin),
-            flags=self._totals.flags[:pixels].reshape(setup.shape) | setup.flags,
-            cycle=setup.cycle,
+            flags=self._totals.flags[:pixels].reshape(acquisition.shape) | acquisition.flags,
             timed=self._timed,
             ledger=Ledger(
-                runs=(Run(setup.key, self._first, self._next),),
+                spans=(Span(acquisition.key, self._first, self._next),),
                 sets=self._used,
                 hits=self._hits,
                 faults=self._screen.faults if self._screen else (),
+                fingerprints=self._fingerprints,
             ),
-            unit=setup.unit,
-            header=setup.header,
-            theta=setup.theta,
-            gain=setup.gain,
+            **{name: getattr(acquisition, name) for name in _HANDED_ON},
         )

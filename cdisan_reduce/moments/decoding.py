@@ -12,12 +12,11 @@ from numba.core import cgutils
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from ..sets import SetBatch
+from ..sets import STORED_TYPES, SetBatch
 from ..tags import needed_tags
 from .simd import DOUBLE, INDEX, SINGLE, Memory, Vector, intrinsic, loop, prefetch
 
 LANES = 16
-STORED_TYPES = ("i1", "u1", "i2", "u2", "f4", "i4", "u4", "i8", "u8", "f8")
 _FIT_SINGLE = STORED_TYPES[:5]
 
 
@@ -43,7 +42,7 @@ class Frames(NamedTuple):
     address : ndarray
         Where each frame begins in memory, shape (sets, places), without skip frames.
     slot : ndarray
-        For each place, its tag's index among the ten (or five). Equal slots are neighbours.
+        For each place, its tag's index among those that a set needs. Equal slots are neighbours.
     share : ndarray
         For each place, its weight in the mean of the frames with its tag.
     pixels : int
@@ -81,7 +80,7 @@ def encoding_of(batch: SetBatch, saturation: float | None) -> Encoding:
     )
 
 
-def addresses_of(batch: SetBatch, places: NDArray[np.int64]) -> NDArray[np.int64]:
+def addresses_of(batch: SetBatch, places: list[int] | NDArray) -> NDArray[np.int64]:
     """Return where the frames at some places of each set begin in memory."""
     starts = np.array([buffer.ctypes.data for buffer in batch.buffers])
     steps = np.array([buffer.strides[0] for buffer in batch.buffers])
@@ -134,25 +133,18 @@ def _read(builder: ir.IRBuilder, address: ir.Value, code: str, how: Any, real: i
 
 
 @intrinsic
-def _decode_vectors(
-    typing: Any,
-    encoding: Any,
-    source: Any,
-    ahead: Any,
-    count: Any,
-    out: Any,
-    start: Any,
-    step: Any,
-    share: Any,
-    onto: Any,
-) -> Any:
-    """Decode `count` vectors into ``out[start::step]``, and prefetch as many at `ahead`."""
+def _decode_vectors(typing: Any, encoding: Any, out: Any, where: Any, share: Any, onto: Any) -> Any:
+    """Decode `count` vectors into ``out[start::step]``, and prefetch as many at `ahead`.
+
+    `where` is ``(source, ahead, count, start, step)``.
+    """
     real = DOUBLE if out.dtype == types.float64 else SINGLE
     codes = STORED_TYPES if real == DOUBLE else _FIT_SINGLE
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
         how = Encoding(*cgutils.unpack_tuple(builder, args[0]))
-        source, ahead, count, array, start, step, share, onto = args[1:]
+        array, where, share, onto = args[1:]
+        source, ahead, count, start, step = cgutils.unpack_tuple(builder, where)
         data = context.make_array(out)(context, builder, array).data
         target = Memory(builder, builder.ptrtoint(data, INDEX), real, LANES)
         for kind, code in enumerate(codes):
@@ -170,8 +162,8 @@ def _decode_vectors(
                     value = value * share + Vector(builder, kept)
                 target[place] = value
 
-    i8 = types.int64
-    return types.void(encoding, i8, i8, i8, out, i8, i8, types.float64, types.boolean), generate
+    where = types.UniTuple(types.int64, 5)
+    return types.void(encoding, out, where, types.float64, types.boolean), generate
 
 
 @intrinsic
@@ -185,24 +177,18 @@ def _copy_bytes(typing: Any, target: Any, source: Any, count: Any) -> Any:
 
 @register_jitable(inline="always")
 def decode(
-    encoding: Encoding,
-    source: int,
-    ahead: int,
-    pixels: int,
-    out: NDArray,
-    start: int,
-    step: int,
-    share: float,
-    onto: bool,
-    spare: NDArray[np.float64],
+    encoding: Encoding, out: NDArray, where: tuple, share: float, onto: bool, spare: NDArray
 ) -> None:
     """Decode a run of pixels into vectors `step` apart, added `onto` what is there or not.
 
-    A last, partial vector goes through `spare` (`LANES` zeros), so nothing is read past the run.
+    `where` is ``(source, ahead, pixels, start, step)``: the run's address, that of one to prefetch,
+    its length, and its place in `out`. A last, partial vector goes through `spare` (`LANES` zeros),
+    so nothing is read past the run.
     """
+    source, ahead, pixels, start, step = where
     whole, rest = divmod(pixels, LANES)
-    _decode_vectors(encoding, source, ahead, whole, out, start, step, share, onto)
+    _decode_vectors(encoding, out, (source, ahead, whole, start, step), share, onto)
     if rest:
         copy = np.int64(spare.ctypes.data)
         _copy_bytes(copy, source + whole * LANES * encoding.size, rest * encoding.size)
-        _decode_vectors(encoding, copy, copy, 1, out, start + whole * step, step, share, onto)
+        _decode_vectors(encoding, out, (copy, copy, 1, start + whole * step, step), share, onto)

@@ -1,15 +1,13 @@
 """The inner loop: one pass over a batch adds to every sum of every pixel.
 
-The frame is cut into tiles. For each block of sets a tile is decoded into scratch space that fits
+The frame is cut into tiles. For each cohort of sets a tile is decoded into scratch space that fits
 the second-level cache. Then each vector of pixels is checked for outliers and summed over the
-block in registers, in double precision, and only the block's totals go to memory. Meanwhile the
-next block is prefetched, so that the arithmetic hides the wait for it.
+cohort in registers, in double precision, and only the cohort's totals go to memory. Meanwhile the
+next cohort is prefetched, so that the arithmetic hides the wait for it.
 """
 
-import zlib
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +23,13 @@ from .outliers import all_clear, clean_pixel
 from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, intrinsic, loop, prefetch
 from .sums import Terms, evaluate, table
 
-BLOCK_SETS = 32
+COHORT_SETS = 32
 TILE = 256
+_SLOTS_PER_TILE = 14  # sets of more tags get narrower tiles, which still fit the cache
 _HALF = LANES // 2
 _SUMS_PER_LOOP = 26  # about as many as stay in 32 vector registers
 _AHEAD = 4  # frames between the one being decoded and the one asked for
-_LINES = 3  # cache lines of the next block to ask for, while eight pixels of one set are summed
+_LINES = 3  # cache lines of the next cohort to ask for, while eight pixels of one set are summed
 
 
 class Schedule(NamedTuple):
@@ -38,8 +37,8 @@ class Schedule(NamedTuple):
 
     Attributes
     ----------
-    block : ndarray
-        Index of the first set of each block, and the number of sets last.
+    cohort : ndarray
+        Index of the first set of each cohort, and the number of sets last.
     floor : float
         The smallest step that can count as a cosmic ray.
     window : ndarray
@@ -48,7 +47,7 @@ class Schedule(NamedTuple):
         For each set, its weight in the later window.
     """
 
-    block: NDArray[np.int64]
+    cohort: NDArray[np.int64]
     floor: float
     window: NDArray[np.int64]
     weight: NDArray[np.float64]
@@ -77,24 +76,6 @@ class Totals(NamedTuple):
     flags: NDArray[np.uint32]
 
 
-def _terms(frames: list[Vector], valid: Vector, dark: Vector) -> Terms:
-    steps: list[Vector] = []
-    if len(frames) == 10:
-        pairs = list(zip(frames[::2], frames[1::2], strict=True))
-        steps = [a - b for a, b in pairs]
-        frames = [b + step * 0.5 for (_, b), step in zip(pairs, steps, strict=True)]
-    zero, plus1, minus1, plus2, minus2 = frames
-    return Terms(
-        valid,
-        zero - dark * valid,
-        plus1 + minus1 - zero * 2,
-        plus2 + minus2 - zero * 2,
-        plus1 - minus1,
-        plus2 - minus2,
-        *steps,
-    )
-
-
 def _groups(names: tuple[str, ...], windowed: tuple[str, ...]) -> list[list[str]]:
     """Share the sums among loops. A windowed sum takes two registers."""
     groups: list[list[str]] = [[]]
@@ -114,7 +95,8 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
     if not all(isinstance(flag, types.Literal) for flag in (slots, corrected, wide)):
         return None
     count, extras = slots.literal_value, corrected.literal_value
-    sums = table(count == 10, extras)
+    halves = count % 2 == 0
+    sums = table(count // (2 if halves else 1) // 2, halves, extras)
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
         scratch, valid, weight, dark, origin, total, window, stride, sets, lines = (
@@ -139,7 +121,7 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
                 first = builder.mul(index, INDEX(count * LANES))
                 values = [frames[builder.add(first, INDEX(k * LANES))] for k in range(count)]
                 used = valid[builder.mul(index, INDEX(LANES))]
-                shares = evaluate(_terms([v.to(DOUBLE) for v in values], used, dark[0]), extras)
+                shares = evaluate(Terms.of([v.to(DOUBLE) for v in values], used, dark[0]), extras)
                 ramp = builder.load(builder.gep(weight, [index]))
                 for name, register in plain.items():
                     register.add(shares[name])
@@ -203,27 +185,21 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> NDArray:
 
 def workspace(slots: int, wide: bool) -> Workspace:
     """Make one thread's scratch space, in double precision if `wide`."""
-    vectors = TILE // LANES // (2 if wide else 1)
+    vectors = TILE // LANES // (2 if wide else 1) // -(-slots // _SLOTS_PER_TILE)
     # The spare slot keeps the vectors from falling into the same few cache sets.
-    shape = (vectors, BLOCK_SETS * slots + 1, LANES)
-    valid = aligned_zeros((BLOCK_SETS, LANES), np.float64)
+    shape = (vectors, COHORT_SETS * slots + 1, LANES)
+    valid = aligned_zeros((COHORT_SETS, LANES), np.float64)
     valid[:] = 1
     scratch = aligned_zeros(shape, np.float64 if wide else np.float32)
-    lines = np.zeros(vectors * 2 * BLOCK_SETS * _LINES, np.int64)
-    return Workspace(scratch, valid, np.zeros((3, BLOCK_SETS)), np.zeros(LANES), lines)
-
-
-@cache
-def source_digest() -> str:
-    """Identify the code that kernels are generated from; numba's cache watches one file only."""
-    folder = Path(__file__).parent
-    sources = (folder / f"{name}.py" for name in ("sums", "simd", "decoding", "outliers"))
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
+    lines = np.zeros(vectors * 2 * COHORT_SETS * _LINES, np.int64)
+    return Workspace(scratch, valid, np.zeros((3, COHORT_SETS)), np.zeros(LANES), lines)
 
 
 @cache
 def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
-    """Return the compiled pass for 10 or 5 tags, with or without extra sums and double scratch.
+    """Return the compiled pass for a number of tags, with or without extra sums and double scratch.
+
+    N pairs have ``2 N + 1`` tags, or twice as many with halves. So an even number means halves.
 
     The result takes the frames, their encoding, a `Schedule`, the `Totals`, a `Workspace` and a
     range of pixels that begins on a whole vector. It returns the number of cosmic-ray hits.
@@ -240,39 +216,28 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
     ) -> int:
         scratch, valid, work, spare, lines = space
         address, slot, share, _ = frames
-        block, floor, window, weight = schedule
+        cohort, floor, window, weight = schedule
         sums, windows, dark, origin, flags = totals
         tile, step, stride = len(scratch) * LANES, scratch.shape[1] * LANES, sums.shape[1]
         places, order = len(slot), address.reshape(-1)
         hits = 0
         for left in range(begin, end, tile):
             width, offset = min(tile, end - left), left * encoding.size
-            for b in range(len(block) - 1):
-                first, sets = block[b], block[b + 1] - block[b]
+            for b in range(len(cohort) - 1):
+                first, sets = cohort[b], cohort[b + 1] - cohort[b]
                 for i in range(sets):
                     for j in range(places):
                         frame = (first + i) * places + j
                         ahead = order[min(frame + _AHEAD, len(order) - 1)] + offset
                         start = (i * slots + slot[j]) * LANES
                         onto = j > 0 and slot[j] == slot[j - 1]
-                        source = order[frame] + offset
-                        decode(
-                            encoding,
-                            source,
-                            ahead,
-                            width,
-                            scratch,
-                            start,
-                            step,
-                            share[j],
-                            onto,
-                            spare,
-                        )
+                        pixels = order[frame] + offset, ahead, width, start, step
+                        decode(encoding, scratch, pixels, share[j], onto, spare)
 
-                if b + 2 < len(block):
-                    coming, later = order[block[b + 1] * places : block[b + 2] * places], offset
+                if b + 2 < len(cohort):
+                    coming, later = order[cohort[b + 1] * places : cohort[b + 2] * places], offset
                 else:
-                    coming, later = order[: block[1] * places], offset + tile * encoding.size
+                    coming, later = order[: cohort[1] * places], offset + tile * encoding.size
                 _list_lines(lines, coming, later, width * encoding.size)
                 asked = 0
 
@@ -282,9 +247,8 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                     if not clear:
                         values = scratch[v, : sets * slots].reshape(sets, slots, LANES)
                         for lane in range(min(LANES, end - pixel)):
-                            bits, found = clean_pixel(
-                                values[:, :, lane], valid[:, lane], floor, work
-                            )
+                            own = values[:, :, lane]
+                            bits, found = clean_pixel(own, valid[:, lane], floor, work)
                             flags[pixel + lane] |= bits
                             hits += found
                     i = 0
@@ -314,6 +278,6 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                         valid[:] = 1.0
         return hits
 
-    add.__qualname__ = f"add_{slots}_{corrected:d}{wide:d}_{source_digest()}"
+    add.__qualname__ = f"add_{slots}_{corrected:d}{wide:d}"
     # Without reference counts, which cost a fifth of the time; the loop allocates nothing.
     return compiled(add, _nrt=False)

@@ -4,12 +4,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from ..errors import InputError
+from .fingerprints import Fingerprints, joined_fingerprints, share_sets
 
 _FAULTS_NAMED = 4
+_SHARED = (
+    "these moments hold some of the same sets as those they are added to",
+    "Give each part of the recording once, and reduce no file or copy of it in two parts",
+)
 
 
-class Run(NamedTuple):
+class Span(NamedTuple):
     """Sets ``first <= n < stop`` of the recording `key`; set n lies at ``n + shift`` in time."""
 
     key: str
@@ -30,19 +37,16 @@ class Fault(NamedTuple):
     place: str = ""  # where the first of them is, in words
 
 
-def _joined_runs(runs: Iterable[Run]) -> tuple[Run, ...]:
-    joined: list[Run] = []
-    for run in sorted(run for run in runs if run.stop > run.first):
+def _joined_spans(spans: Iterable[Span]) -> tuple[Span, ...]:
+    joined: list[Span] = []
+    for span in sorted(span for span in spans if span.stop > span.first):
         last = joined[-1] if joined else None
-        if last and last.key == run.key and run.first < last.stop:
-            raise InputError(
-                "these moments hold some of the same sets as those they are added to",
-                "Give each part of the recording once",
-            )
-        if last and (last.key, last.stop, last.shift) == (run.key, run.first, run.shift):
-            joined[-1] = last._replace(stop=run.stop)
+        if last and last.key == span.key and span.first < last.stop:
+            raise InputError(*_SHARED)
+        if last and (last.key, last.stop, last.shift) == (span.key, span.first, span.shift):
+            joined[-1] = last._replace(stop=span.stop)
         else:
-            joined.append(run)
+            joined.append(span)
     return tuple(joined)
 
 
@@ -66,7 +70,7 @@ class Ledger:
 
     Attributes
     ----------
-    runs : tuple of Run
+    spans : tuple of Span
         The stretches that were read, counted in complete sets.
     sets : int
         Sets used.
@@ -78,14 +82,19 @@ class Ledger:
         For each recording, the frames that belong to no complete set.
     notes : tuple of str
         Warnings about the inputs, in plain words.
+    fingerprints : ndarray
+        Those of a sample of the sets. Moments of format 1 have none.
     """
 
-    runs: tuple[Run, ...]
+    spans: tuple[Span, ...]
     sets: int
     hits: int = 0
     faults: tuple[Fault, ...] = ()
     incomplete: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    fingerprints: Fingerprints = field(
+        default_factory=lambda: np.empty(0, np.uint64), compare=False, repr=False
+    )
 
     @property
     def dropped(self) -> int:
@@ -111,26 +120,31 @@ class Ledger:
     def extent(self) -> tuple[int, int]:
         """The first place in time, and one past the last."""
         return (
-            min((run.first + run.shift for run in self.runs), default=0),
-            max((run.stop + run.shift for run in self.runs), default=0),
+            min((span.first + span.shift for span in self.spans), default=0),
+            max((span.stop + span.shift for span in self.spans), default=0),
         )
 
     def shift_for(self, other: "Ledger") -> int:
         """Return the shift that puts `other` in its own recording's place, or else at the end."""
-        ours = {run.key: run.shift for run in self.runs}
-        shifts = {ours[run.key] - run.shift if run.key in ours else None for run in other.runs}
+        ours = {span.key: span.shift for span in self.spans}
+        shifts = {ours[span.key] - span.shift if span.key in ours else None for span in other.spans}
         if len(shifts) == 1 and (shift := shifts.pop()) is not None:
             return shift
         return self.extent[1] - other.extent[0]
 
     def plus(self, other: "Ledger", shift: int) -> "Ledger":
         """Return the account of both, with `other` moved `shift` sets later."""
-        moved = (run._replace(shift=run.shift + shift) for run in other.runs)
+        # Within one recording the sets' numbers tell whether any is counted twice.
+        recordings = {span.key for span in self.spans + other.spans}
+        if len(recordings) > 1 and share_sets(self.fingerprints, other.fingerprints):
+            raise InputError(*_SHARED)
+        moved = (span._replace(shift=span.shift + shift) for span in other.spans)
         return Ledger(
-            runs=_joined_runs((*self.runs, *moved)),
+            spans=_joined_spans((*self.spans, *moved)),
             sets=self.sets + other.sets,
             hits=self.hits + other.hits,
             faults=joined_faults(self.faults + other.faults),
             incomplete={**self.incomplete, **other.incomplete},
             notes=tuple(dict.fromkeys(self.notes + other.notes)),
+            fingerprints=joined_fingerprints(self.fingerprints, other.fingerprints),
         )

@@ -1,7 +1,9 @@
 """`Moments`: everything that the estimators need from a recording, as a value that adds."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from astropy.io import fits
@@ -9,9 +11,11 @@ from astropy.units import UnitBase
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..tags import has_halves
+from ..io.output import atomic_path, check_outputs
+from ..tags import has_halves, probes_of
 from .ledger import Ledger
-from .windows import Grid, Windows
+from .storage import read_fields, write_fields
+from .windows import WindowGrid, Windows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -25,7 +29,13 @@ class Moments:
     Attributes
     ----------
     unit : astropy.units.UnitBase
-        Of an intensity; dimensionless for contrast.
+        The unit of an intensity; dimensionless for contrast.
+
+    Examples
+    --------
+    >>> total = Moments.read("first/moments.fits") + Moments.read("second/moments.fits")
+    ... # doctest: +SKIP
+    >>> merge(total).best  # doctest: +SKIP
     """
 
     sums: dict[str, NDArray[np.float64]]
@@ -59,6 +69,11 @@ class Moments:
     def has_halves(self) -> bool:
         """Whether the states were exposed in halves, as I_p2 needs."""
         return has_halves(self.cycle)
+
+    @property
+    def probes(self) -> str:
+        """The digit of each pair of probes, as in the names of the sums: ``"12"`` for two."""
+        return probes_of(self.cycle)
 
     def mean(self, name: str) -> NDArray[np.float64]:
         """Return the mean over sets of one of the sums that the products page lists.
@@ -101,13 +116,13 @@ class Moments:
         if not isinstance(other, Moments):
             return NotImplemented
         self._check_fits(other)
-        if not (self.ledger.runs and other.ledger.runs):
-            return self if self.ledger.runs else other
+        if not (self.ledger.spans and other.ledger.spans):
+            return self if self.ledger.spans else other
         shift = self.ledger.shift_for(other.ledger)
         ledger = self.ledger.plus(other.ledger, shift)
 
         spacing = max(self.windows.grid.spacing, other.windows.grid.spacing)
-        grid = Grid.covering(*ledger.extent, self.flags.size, spacing)
+        grid = WindowGrid.covering(*ledger.extent, self.flags.size, spacing)
         names = tuple(name for name in self.windows.names if name in other.windows.names)
         sums = np.zeros((grid.count, len(names), self.flags.size), np.float32)
         origin = (self if self.n_sets else other).windows.origin
@@ -119,23 +134,36 @@ class Moments:
         gain = None
         if self.gain and other.gain:
             gain = float(np.average([self.gain, other.gain], weights=np.maximum(weights, 1e-9)))
-        return Moments(
+        return replace(
+            self,
             sums={
                 name: s + other.sums[name] for name, s in self.sums.items() if name in other.sums
             },
             windows=windows,
             flags=self.flags | other.flags,
-            cycle=self.cycle,
             timed=self.timed and other.timed and self.cycle == other.cycle,
             ledger=ledger,
-            unit=self.unit,
-            header=self.header,
-            theta=self.theta,
             gain=gain,
         )
 
     def __radd__(self, other: int) -> "Moments":
         return self if other == 0 else NotImplemented
+
+    def _maps(self) -> Iterator[tuple[str, NDArray, int]]:
+        """Yield the name, values and power of the unit of the paper's averages."""
+        mean = self.mean
+        yield "I0", mean("i0"), 1
+        for x in self.probes:
+            yield f"I{x}P", mean("i0") + (mean(f"s{x}") + mean(f"d{x}")) / 2, 1
+            yield f"I{x}M", mean("i0") + (mean(f"s{x}") - mean(f"d{x}")) / 2, 1
+        for x, y in [*zip(self.probes, self.probes, strict=True), *combinations(self.probes, 2)]:
+            yield f"D{x}D{y}", mean(f"d{x}d{y}"), 2
+        if self.has_halves:
+            yield "V0", mean("e0e0") / 4, 2
+            for x in self.probes:
+                yield f"V{x}P", mean(f"e{x}pe{x}p") / 4, 2
+                yield f"V{x}M", (mean(f"v{x}") - mean(f"e{x}pe{x}p")) / 4, 2
+        yield "NUSED", self.sums["n"], 0
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save the moments as a FITS file, atomically.
@@ -147,12 +175,9 @@ class Moments:
         overwrite : bool
             Whether it may replace an existing file.
         """
-        from ..io.output import atomic_path, check_outputs
-        from .storage import write_moments
-
         check_outputs([path], overwrite=overwrite)
         with atomic_path(path) as partial:
-            write_moments(self, partial)
+            write_fields(partial, vars(self), self._maps())
 
     @staticmethod
     def read(path: str | os.PathLike[str]) -> "Moments":
@@ -167,6 +192,4 @@ class Moments:
         -------
         Moments
         """
-        from .storage import read_moments
-
-        return read_moments(path)
+        return Moments(**read_fields(path))

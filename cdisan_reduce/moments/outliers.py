@@ -1,9 +1,9 @@
 """Leaving one pixel out of one set: missing values, saturation and cosmic rays.
 
-A hit is judged within a block of sets, on a quantity that bright speckles do not raise alone.
-With halves that is ``e = Ia - Ib``: a hit changes one of a set's five differences, while speckle
+A hit is judged within a cohort of sets, on a quantity that bright speckles do not raise alone.
+With halves that is ``e = Ia - Ib``: a hit changes one of a set's differences, while speckle
 drift changes them together. Without halves it is ``I_X+ + I_X- - 2 I_0``, which is steady from
-set to set. A vector test clears nearly every block; the few others are examined pixel by pixel.
+set to set. A vector test clears nearly every cohort; the few others are examined pixel by pixel.
 """
 
 from typing import Any
@@ -17,13 +17,15 @@ from numpy.typing import NDArray
 from ..dq import DROPOUT, OUTLIER, SATURATED
 from .decoding import LANES
 from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, intrinsic, loop
+from .sums import Terms
 
-# Ratios of squares that a hit must exceed.
+# Ratios of squares that a hit must exceed. They are stated for the paper's five states, and are
+# scaled to the number of states or pairs in a set.
 _OVER_OWN_SET = 9.0  # the four smaller differences, summed, of the set and its neighbours
-_OVER_BLOCK = 46.0  # the block's median sum of five: 14 sigma of Gaussian noise
+_OVER_COHORT = 46.0  # the cohort's median sum of five: 14 sigma of Gaussian noise
 _OVER_NEIGHBOURS = 60.0  # without halves: the sets before and after
-_OVER_BLOCK_UNHALVED = 600.0  # without halves: the block's median, whose tail is long
-_MOST_HITS = 5  # in one pixel and block
+_OVER_COHORT_UNHALVED = 600.0  # without halves: the cohort's median, whose tail is long
+_MOST_HITS = 5  # in one pixel and cohort
 _FEWEST_UNHALVED = 8
 
 
@@ -32,17 +34,13 @@ def _score_halves(frames: list[Vector]) -> tuple[Vector, Vector]:
     total, top = squares[0], squares[0]
     for square in squares[1:]:
         total, top = total + square, top.max(square)
-    return total, top.where(total * (_OVER_OWN_SET / (1 + _OVER_OWN_SET)) > top, 0)
-
-
-def _probe_sums(frames: list[Vector]) -> tuple[Vector, Vector]:
-    zero = frames[0] + frames[0]
-    return frames[1] + frames[2] - zero, frames[3] + frames[4] - zero
+    over = _OVER_OWN_SET * 4 / (len(squares) - 1)
+    return total, top.where(total * (over / (1 + over)) > top, 0)
 
 
 @intrinsic(prefer_literal=True)
 def all_clear(typing: Any, slots: Any, scratch: Any, start: Any, sets: Any, floor: Any) -> Any:
-    """Tell whether a vector of pixels is finite and free of candidate hits throughout a block."""
+    """Tell whether a vector of pixels is finite and free of candidate hits throughout a cohort."""
     if not isinstance(slots, types.IntegerLiteral):
         return None
     count = slots.literal_value
@@ -59,17 +57,18 @@ def all_clear(typing: Any, slots: Any, scratch: Any, start: Any, sets: Any, floo
             first = builder.add(start, builder.mul(index, INDEX(count * LANES)))
             return [memory[builder.add(first, INDEX(k * LANES))] for k in range(count)]
 
-        total, peak, sum1, sum2 = (Register(zero) for _ in range(4))
-        if count == 5:
+        def probe_sums(index: ir.Value) -> list[tuple[Vector, Register]]:
+            return list(zip(Terms.of(frames(index), zero, zero).s, totals, strict=True))
+
+        total, peak, *totals = (Register(zero) for _ in range(2 + count // 2))
+        if count % 2:
             with loop(builder, sets) as index:
-                s1, s2 = _probe_sums(frames(index))
-                sum1.add(s1)
-                sum2.add(s2)
+                for s, summed in probe_sums(index):
+                    summed.add(s)
         with loop(builder, sets) as index:
-            if count == 5:
-                s1, s2 = _probe_sums(frames(index))
-                s1, s2 = s1 - sum1.get() * per_set, s2 - sum2.get() * per_set
-                score = candidate = s1 * s1 + s2 * s2
+            if count % 2:
+                steps = [s - summed.get() * per_set for s, summed in probe_sums(index)]
+                score = candidate = sum((step * step for step in steps), zero)
             else:
                 score, candidate = _score_halves(frames(index))
             total.add(score)
@@ -105,34 +104,34 @@ def _neighbours(index: int, count: int) -> tuple[int, int]:
 def _drop_hits_halved(
     frames: NDArray, valid: NDArray, good: int, floor: float, work: NDArray
 ) -> None:
-    total, top = work[0, : len(frames)], work[1]
+    total, top, states = work[0, : len(frames)], work[1], frames.shape[1] // 2
     for i in range(len(frames)):
         total[i] = top[i] = 0.0
-        for k in range(0, 10, 2):
+        for k in range(0, 2 * states, 2):
             square = (np.float64(frames[i, k]) - frames[i, k + 1]) ** 2
             total[i] += square
             top[i] = max(top[i], square)
     few = 1 + 50 / (good - 1) ** 2  # the median of few sets is itself uncertain
-    limit = max(floor * floor, _OVER_BLOCK * few * _median(total, valid, work[2]))
+    limit = max(floor * floor, _OVER_COHORT * 5 / states * few * _median(total, valid, work[2]))
     for i in range(len(frames)):
         if top[i] > limit:
             before, after = _neighbours(i, len(frames))
             around = max(total[i] - top[i], total[before] - top[before], total[after] - top[after])
-            if top[i] > _OVER_OWN_SET * around:
+            if top[i] > _OVER_OWN_SET * 4 / (states - 1) * around:
                 valid[i] = 0
 
 
 @register_jitable
 def _drop_hits_unhalved(frames: NDArray, valid: NDArray, floor: float, work: NDArray) -> None:
-    sets = len(frames)
+    sets, pairs = len(frames), frames.shape[1] // 2
     score, probe = work[0, :sets], work[1, :sets]
-    for k in (1, 3):
+    for k in range(1, 2 * pairs, 2):
         for i in range(sets):
             probe[i] = np.float64(frames[i, k]) + frames[i, k + 1] - 2.0 * frames[i, 0]
         middle = _median(probe, valid, work[2])
         for i in range(sets):
-            score[i] = (score[i] if k == 3 else 0.0) + (probe[i] - middle) ** 2
-    limit = max(floor * floor, _OVER_BLOCK_UNHALVED * _median(score, valid, work[2]))
+            score[i] = (score[i] if k > 1 else 0.0) + (probe[i] - middle) ** 2
+    limit = max(floor * floor, _OVER_COHORT_UNHALVED * 2 / pairs * _median(score, valid, work[2]))
     for i in range(sets):
         before, after = _neighbours(i, sets)
         if score[i] > limit and not _OVER_NEIGHBOURS * max(score[before], score[after]) > score[i]:
@@ -146,7 +145,7 @@ def clean_pixel(frames: NDArray, valid: NDArray, floor: float, work: NDArray) ->
     Parameters
     ----------
     frames : ndarray
-        The pixel's decoded values, shape (sets, 10 or 5). Changed in place.
+        The pixel's decoded values, shape (sets, tags). Changed in place.
     valid : ndarray
         One for each set; set to zero for those left out.
     floor : float
@@ -167,9 +166,9 @@ def clean_pixel(frames: NDArray, valid: NDArray, floor: float, work: NDArray) ->
                 flags |= SATURATED if frames[i, k] > 0 else DROPOUT
                 valid[i] = 0
         good += valid[i] != 0
-    if slots == 10 and good > 1:
+    if slots % 2 == 0 and good > 1:
         _drop_hits_halved(frames, valid, good, floor, work)
-    elif slots == 5 and good >= _FEWEST_UNHALVED:
+    elif slots % 2 and good >= _FEWEST_UNHALVED:
         _drop_hits_unhalved(frames, valid, floor, work)
     hits = good
     for i in range(sets):

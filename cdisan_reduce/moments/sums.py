@@ -5,8 +5,10 @@ table, and `Moments` stores, scales and adds by it. Names are stored in ``moment
 released name keeps its meaning.
 """
 
+import re
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations
 from typing import Any
 
 
@@ -20,103 +22,87 @@ class Terms:
         One.
     i0
         The unprobed intensity, less the dark.
-    s1, s2
+    s
         ``I_X+ + I_X- - 2 I_0`` for each probe, whose mean is the denominator ``D_X``.
-    d1, d2
-        ``I_X+ - I_X-``.
-    e0, e1p, e1m, e2p, e2m
-        Half ``a`` less half ``b`` of each state; None without halves.
+    d
+        ``I_X+ - I_X-`` for each probe.
+    e0, e_plus, e_minus
+        Half ``a`` less half ``b``, of the unprobed state and of each probe's two signs. Without
+        halves they are None and empty.
     """
 
     n: Any
     i0: Any
-    s1: Any
-    s2: Any
-    d1: Any
-    d2: Any
-    e0: Any = None
-    e1p: Any = None
-    e1m: Any = None
-    e2p: Any = None
-    e2m: Any = None
+    s: list
+    d: list
+    e0: Any
+    e_plus: list
+    e_minus: list
+
+    @classmethod
+    def of(cls, frames: list, valid: Any, dark: Any) -> "Terms":
+        """Return the terms of a set's frames, in the paper's order. With halves they pair up."""
+        steps: list = [None]
+        if len(frames) % 2 == 0:
+            steps = [a - b for a, b in zip(frames[::2], frames[1::2], strict=True)]
+            frames = [b + step * 0.5 for b, step in zip(frames[1::2], steps, strict=True)]
+        zero, pairs = frames[0], list(zip(frames[1::2], frames[2::2], strict=True))
+        s = [plus + minus - zero * 2 for plus, minus in pairs]
+        d = [plus - minus for plus, minus in pairs]
+        return cls(valid, zero - dark * valid, s, d, steps[0], steps[1::2], steps[2::2])
 
 
 def _paper_sums(t: Terms) -> dict[str, Any]:
-    sums = {
-        "n": t.n,
-        "i0": t.i0,
-        "s1": t.s1,
-        "s2": t.s2,
-        "d1": t.d1,
-        "d2": t.d2,
-        "d1d1": t.d1 * t.d1,
-        "d2d2": t.d2 * t.d2,
-        "d1d2": t.d1 * t.d2,
-        "s1s1": t.s1 * t.s1,
-        "s2s2": t.s2 * t.s2,
-    }
+    sums = {"n": t.n, "i0": t.i0}
+    for x, (s, d) in enumerate(zip(t.s, t.d, strict=True), 1):
+        sums |= {f"s{x}": s, f"d{x}": d, f"d{x}d{x}": d * d, f"s{x}s{x}": s * s}
+    for (x, first), (y, second) in combinations(enumerate(t.d, 1), 2):
+        sums[f"d{x}d{y}"] = first * second
     if t.e0 is not None:
-        sums |= {
-            "e0e0": t.e0 * t.e0,
-            "e1pe1p": t.e1p * t.e1p,
-            "e2pe2p": t.e2p * t.e2p,
-            "v1": t.e1p * t.e1p + t.e1m * t.e1m,
-            "v2": t.e2p * t.e2p + t.e2m * t.e2m,
-        }
+        sums["e0e0"] = t.e0 * t.e0
+    for x, (plus, minus) in enumerate(zip(t.e_plus, t.e_minus, strict=True), 1):
+        sums |= {f"e{x}pe{x}p": plus * plus, f"v{x}": plus * plus + minus * minus}
     return sums
 
 
 def _extra_sums(t: Terms) -> dict[str, Any]:
-    """Return what only the corrected estimator needs. Each name lists its factors.
+    """Return what only the corrected estimator of two pairs needs. Each name lists its factors.
 
     ``f_X = e_X+ - e_X-`` is the rate at which ``d_X`` changes.
     """
-    square1, square2, cross = t.d1 * t.d1, t.d2 * t.d2, t.d1 * t.d2
+    (s1, s2), (d1, d2) = t.s, t.d
+    square1, square2, cross = d1 * d1, d2 * d2, d1 * d2
     sums = {
-        "i0d1": t.i0 * t.d1,
-        "i0d2": t.i0 * t.d2,
-        "s1s2": t.s1 * t.s2,
-        "s1d1": t.s1 * t.d1,
-        "s1d2": t.s1 * t.d2,
-        "s2d1": t.s2 * t.d1,
-        "s2d2": t.s2 * t.d2,
+        "s1s2": s1 * s2,
         "i0d1d2": t.i0 * cross,
-        "d1d1d1": square1 * t.d1,
-        "d1d1d2": square1 * t.d2,
-        "d1d2d2": square2 * t.d1,
-        "d2d2d2": square2 * t.d2,
+        "d1d1d1": square1 * d1,
+        "d1d1d2": square1 * d2,
+        "d1d2d2": square2 * d1,
+        "d2d2d2": square2 * d2,
         "d1d1d1d2": square1 * cross,
         "d1d1d2d2": cross * cross,
         "d1d2d2d2": square2 * cross,
     }
-    if t.e0 is not None:
-        f1, f2 = t.e1p - t.e1m, t.e2p - t.e2m
-        sums |= {
-            "e1p": t.e1p,
-            "e1m": t.e1m,
-            "e2p": t.e2p,
-            "e2m": t.e2m,
-            "e1pe1m": t.e1p * t.e1m,
-            "e2pe2m": t.e2p * t.e2m,
-            "s1f1": t.s1 * f1,
-            "s2f2": t.s2 * f2,
-            "d1f2": t.d1 * f2,
-            "d2f1": t.d2 * f1,
-        }
+    for name, term in {"i0": t.i0, "s1": s1, "s2": s2}.items():
+        sums |= {f"{name}d1": term * d1, f"{name}d2": term * d2}
+    for x, (plus, minus) in enumerate(zip(t.e_plus, t.e_minus, strict=True), 1):
+        sums |= {f"e{x}p": plus, f"e{x}m": minus, f"e{x}pe{x}m": plus * minus}
+        rate, other = plus - minus, 3 - x
+        sums |= {f"s{x}f{x}": t.s[x - 1] * rate, f"d{other}f{x}": t.d[other - 1] * rate}
     return sums
 
 
-_PAPER_WINDOWED = ("n", "i0", "s1", "s2", "d1d1", "d2d2", "d1d2", "v1", "v2")
+_PAPER_WINDOWED = re.compile(r"n|i0|s\d|d\dd\d|v\d")
 _EXTRA_WINDOWED = ("d1", "d2")
 
 
 def evaluate(terms: Terms, corrected: bool) -> dict[str, Any]:
     """Return one set's share of every sum. The terms may be numbers, arrays or SIMD vectors."""
-    return _paper_sums(terms) | (_extra_sums(terms) if corrected else {})
+    return _paper_sums(terms) | (_extra_sums(terms) if corrected and len(terms.d) == 2 else {})
 
 
 @dataclass(frozen=True)
-class Table:
+class SumTable:
     """The sums of one kind of pass.
 
     Attributes
@@ -135,13 +121,17 @@ class Table:
 
 
 @cache
-def table(halves: bool, corrected: bool) -> Table:
-    """Return the sums for a recording with or without halves and the corrected estimator."""
-    primes = (3, 17, 59, 131, 277, 563, 1129, 2267, 4547, 9103)[: 10 if halves else 5]
-    once, doubled = (evaluate(Terms(1, *(k * p for p in primes)), corrected) for k in (1, 2))
-    windowed = _PAPER_WINDOWED + (_EXTRA_WINDOWED if corrected else ())
-    return Table(
+def table(pairs: int, halves: bool, corrected: bool) -> SumTable:
+    """Return the sums for some pairs of probes, with or without halves and corrections."""
+    # Any frames that make no sum vanish will do: doubling them shows each sum's degree.
+    frames = [3.0**k for k in range((2 * pairs + 1) * (2 if halves else 1))]
+    once, doubled = (
+        evaluate(Terms.of([factor * frame for frame in frames], 1, 0), corrected)
+        for factor in (1, 2)
+    )
+    windowed = tuple(filter(_PAPER_WINDOWED.fullmatch, once))
+    return SumTable(
         names=tuple(once),
-        windowed=tuple(name for name in windowed if name in once),
+        windowed=windowed + (_EXTRA_WINDOWED if corrected and pairs == 2 else ()),
         degree={name: round(doubled[name] / once[name]).bit_length() - 1 for name in once},
     )

@@ -22,7 +22,7 @@ def most_windows(pixels: int) -> int:
 
 
 @dataclass(frozen=True)
-class Grid:
+class WindowGrid:
     """The peaks of `count` windows: sets ``(first + k) * spacing``."""
 
     first: int
@@ -30,7 +30,7 @@ class Grid:
     count: int
 
     @classmethod
-    def covering(cls, first: int, stop: int, pixels: int, finest: int = 1) -> "Grid":
+    def covering(cls, first: int, stop: int, pixels: int, finest: int = 1) -> "WindowGrid":
         """Return the finest grid over sets ``first <= n < stop`` that memory allows."""
         spacing = finest
         while (stop - 1) // spacing - first // spacing + 2 > most_windows(pixels):
@@ -54,7 +54,7 @@ class Windows:
 
     Attributes
     ----------
-    grid : Grid
+    grid : WindowGrid
         Where the windows lie.
     gram : ndarray
         The sum over sets of the product of each two windows' weights.
@@ -66,7 +66,7 @@ class Windows:
         A level near each pixel's ``i0``.
     """
 
-    grid: Grid
+    grid: WindowGrid
     gram: NDArray[np.float64]
     names: tuple[str, ...]
     sums: NDArray[np.float32]

@@ -19,7 +19,7 @@ from ..engine.job import Job
 from ..engine.workers import Workers, cheap_cut
 from ..errors import InputError
 from ..io.records import key_of, read_record, write_record
-from ..moments.blocks import block_length
+from ..moments.cohorts import cohort_length
 from ..moments.moments import Moments
 from ..products.diagnostics import noise_levels
 from ..progress import progress
@@ -46,7 +46,7 @@ class _Part:
 
 def _cuts(job: Job, ranges: list[Range]) -> Iterator[tuple[int, int, int]]:
     """Yield each part, after the index of its range. Parts grow with their place, up to a limit."""
-    recording, block = job.recording, block_length(job.setup.shape)
+    recording, block = job.recording, cohort_length(job.setup.shape)
     set_bytes = len(recording.cycle) * recording.cubes[0].image.frame_bytes
     longest = max(256, _LARGEST_PART // set_bytes)
     for index, (first, stop) in enumerate(ranges):

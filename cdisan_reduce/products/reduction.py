@@ -25,7 +25,6 @@ from ..io.output import atomic_path, check_outputs
 from ..io.products import with_unit_card, write_product
 from ..io.wcs import header_wcs, is_wcs_card
 from ..moments.moments import Moments
-from ..moments.storage import write_moments
 from ..tags import SKIP
 
 if TYPE_CHECKING:
@@ -85,8 +84,8 @@ class Reduction:
 
     @property
     def probe_intensity(self) -> u.Quantity:
-        """The measured intensity of each probe, shape (2, ny, nx)."""
-        return np.stack([self.moments.mean("s1"), self.moments.mean("s2")]) / 2 * self.moments.unit
+        """The measured intensity of each probe, shape (pairs, ny, nx)."""
+        return [self.moments.mean(f"s{x}") / 2 for x in self.moments.probes] * self.moments.unit
 
     @property
     def photon_limit(self) -> u.Quantity | None:
@@ -137,7 +136,7 @@ class Reduction:
         check_outputs(paths, overwrite=overwrite)
         images = {path: getattr(self, path.stem) for path in image_paths}
         with ExitStack() as stack:
-            write_moments(self.moments, stack.enter_context(atomic_path(moments_path)))
+            self.moments.write(stack.enter_context(atomic_path(moments_path)))
             for path, image in images.items():
                 if image is not None:
                     write_product(image, stack.enter_context(atomic_path(path)))
@@ -148,9 +147,8 @@ class Reduction:
 
 
 def _ccd(moments: Moments, kind: str, image: np.ndarray, mask: np.ndarray) -> CCDData:
-    meta = fits.Header(
-        [card for card in moments.header.cards if not is_wcs_card(card.keyword)], copy=True
-    )
+    cards = [card for card in moments.header.cards if not is_wcs_card(card.keyword)]
+    meta = fits.Header(cards, copy=True)
     meta["CDISPROD"] = (kind, "kind of cdisan_reduce product")
     meta["NSETS"] = (moments.n_sets, "sets used")
     meta["NDROPPED"] = (moments.n_dropped, "frames dropped, not counting skip frames")
@@ -200,7 +198,7 @@ def solve(moments: Moments, *, remarks: Iterable[str] = (), quiet: bool = False)
     """Work out the images. New notes, `remarks` among them, are logged unless `quiet`."""
     if not moments.n_sets:
         why = moments.ledger.fault_notes()
-        remedy = "Give more frames" + " or, to keep faulty sets, turn screening off" * bool(why)
+        remedy = "Pass `screening=False` to keep faulty sets" if why else "Give more frames"
         raise InputError(" ".join(["there is no complete set to use.", *why]), remedy)
     probed = probed_pixels(moments)
     remarks = [*remarks, *_remarks(moments, probed)]
@@ -216,10 +214,4 @@ def solve(moments: Moments, *, remarks: Iterable[str] = (), quiet: bool = False)
     if not quiet:
         for note in remarks + own:
             log.warning("%s", note)
-    return Reduction(
-        ip1=images["ip1"],
-        ip2=images.get("ip2"),
-        ip_corrected=images.get("ip_corrected"),
-        moments=moments,
-        notes=tuple(notes + own),
-    )
+    return Reduction(**dict.fromkeys(IMAGES) | images, moments=moments, notes=tuple(notes + own))

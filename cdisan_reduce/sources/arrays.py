@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..io.wcs import wcs_cards
-from ..moments.decoding import STORED_TYPES
+from ..sets import STORED_TYPES
 
 
 def header_of(frames: Any, header: fits.Header | None) -> fits.Header:

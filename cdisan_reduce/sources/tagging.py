@@ -126,13 +126,13 @@ def write_tags(
         The FITS files written.
     """
     if sequence is None:
-        raise InputError("no sequence was given", "Give the tags of one cycle with --sequence")
+        raise InputError("no sequence was given", "Give the tags of one cycle with `sequence`")
     cards, remarks = cards or Cards(), Remarks()
     found = find_cubes(inputs, cards, remarks, has_sequence=True, tagged=not replace)
     if found.layout != "untagged":
         raise InputError(
             f"the files have tags already, in the {found.layout} layout",
-            "Pass --replace to write others in their place",
+            "Pass `replace=True` to write others in their place",
             found.cubes[0].path,
         )
     plan = make_plan(found, cards, remarks, sequence=sequence, start=start)

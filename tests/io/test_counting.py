@@ -100,7 +100,7 @@ def test_a_sixteen_bit_counter_wraps_while_frames_are_lost(tmp_path):
 def test_a_reset_after_a_pause_is_ambiguous_until_something_gives_the_place(tmp_path):
     counters, times = (range(100, 107), range(8)), [range(7), range(500, 508)]
     logged(tmp_path, *counters, times=times)
-    with pytest.raises(InputError, match=r"cam_1.*resets from 106 to 0.*--start"):
+    with pytest.raises(InputError, match=r"cam_1.*resets from 106 to 0.*`start`"):
         sets(tmp_path)
     # The place after the reset is the one that was due, and still no set spans the pause.
     assert sets(tmp_path, slips=[(7, 2)]) == ({0: 0, 3: 10}, 5)
@@ -188,9 +188,9 @@ def test_a_missing_file_number_is_pointed_out(tmp_path):
 @pytest.mark.parametrize(
     ("cards", "options", "message"),
     [
-        ({}, {}, "no tags were found.*--sequence"),
+        ({}, {}, "no tags were found.*`sequence`"),
         ({"MODSEQ": FIVE}, {"sequence": "0,1-,1+,2+,2-"}, r"given as 0,1-,1\+.*tags say 0,1\+"),
-        ({"MODSEQ": FIVE, "MODSTART": 1}, {"start": 2}, "--start is 2, but .* as 1"),
+        ({"MODSEQ": FIVE, "MODSTART": 1}, {"start": 2}, "`start` is 2, but .* as 1"),
         ({"MODSEQ": FIVE, "MODSTART": 5}, {}, "outside a cycle of 5"),
         ({"MODSEQ": FIVE, "MODSTART": 1.5}, {}, "MODSTART = 1.5 is not a whole number"),
         ({"MODSEQ": FIVE}, {"start": -1}, "outside a cycle of 5"),

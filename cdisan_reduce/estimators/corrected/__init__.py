@@ -26,7 +26,7 @@ _TILE = 256  # pixels: larger frames are fitted in parts, which bounds time and 
 
 def has_sums(moments: Moments) -> bool:
     """Tell whether the moments hold what the corrected estimator needs."""
-    needed = table(moments.has_halves, corrected=True)
+    needed = table(2, moments.has_halves, corrected=True)
     return {*needed.names} <= {*moments.sums} and {*needed.windowed} <= {*moments.windows.names}
 
 
@@ -41,7 +41,7 @@ def estimate(moments: Moments, probed: NDArray[np.bool_]) -> Estimate:
 
     Masked pixels keep the value of the equation, or NaN where it has none.
     """
-    shape, sums = moments.shape, table(moments.has_halves, corrected=True)
+    shape, sums = moments.shape, table(2, moments.has_halves, corrected=True)
     theta = np.radians(0.0 if moments.theta is None else moments.theta)
     given = np.broadcast_to(np.sin(theta), shape)
     probed = probed & np.isfinite(given)

@@ -14,7 +14,11 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...tags import SKIP, STATES, state_of
 
-SIGMAS = 7.0
+SIGMAS = 7.0  # an hour has millions of frames, and Gaussian noise must fault none of them
+# A frame in the wrong state is off by the whole swing between the probed and unprobed frames.
+_UNEVEN = 0.55  # of that swing, between frames of one state
+_DARKENED = 0.3  # of that swing, taken away by a probe
+_STEADIER = 0.75  # a pairing whose sums change this much less than the stated one's is the true one
 _SWITCH_COST = 15.0  # log-likelihood; one set can pay at most 12, so a lone odd set is no slip
 _MOST_FROM_ONE_SET = 12.0
 
@@ -40,8 +44,8 @@ def out_of_step(flux: NDArray, error: NDArray | float, cycle: tuple[str, ...]) -
     weakest = (
         np.minimum(states[:, 1] + states[:, 2], states[:, 3] + states[:, 4]) - 2 * states[:, 0]
     )
-    uneven = np.ptp(within, axis=1) > np.maximum(0.55 * swing, 1.5 * SIGMAS * error)
-    return uneven | (-weakest > np.maximum(0.3 * swing, 2.5 * SIGMAS * error))
+    uneven = np.ptp(within, axis=1) > np.maximum(_UNEVEN * swing, 1.5 * SIGMAS * error)
+    return uneven | (-weakest > np.maximum(_DARKENED * swing, 2.5 * SIGMAS * error))
 
 
 def check_pairs(stops: list[NDArray], cycle: tuple[str, ...]) -> None:
@@ -70,7 +74,7 @@ def check_pairs(stops: list[NDArray], cycle: tuple[str, ...]) -> None:
     if strong.sum() < max(8, len(strong) / 4):
         return
     stated, *others = np.median(unrest[:, strong] / unrest[:, strong].mean(axis=0), axis=1)
-    if min(others) < 0.75 * min(stated, max(others)) and max(others) > 0.6 * stated:
+    if min(others) < _STEADIER * min(stated, max(others)) and max(others) > 0.6 * stated:
         partner = "2+" if others[0] < others[1] else "2-"
         swap = {"1-": partner, partner: "1-"}
         likely = [swap.get(state_of(t), state_of(t)) + t[len(state_of(t)) :] for t in cycle]
@@ -82,7 +86,7 @@ def check_pairs(stops: list[NDArray], cycle: tuple[str, ...]) -> None:
         )
 
 
-class Stretch(NamedTuple):
+class Alignment(NamedTuple):
     """From row `first` on, a set's first frame truly lies at place `shift` of the cycle."""
 
     first: int
@@ -133,7 +137,7 @@ def _likeliest_path(score: NDArray) -> NDArray[np.int64]:
     return path
 
 
-def find_stretches(flux: NDArray, cycle: tuple[str, ...]) -> list[Stretch] | int:
+def find_stretches(flux: NDArray, cycle: tuple[str, ...]) -> list[Alignment] | int:
     """Follow the unprobed frames, which are the faint ones, through a recording.
 
     Parameters
@@ -145,7 +149,7 @@ def find_stretches(flux: NDArray, cycle: tuple[str, ...]) -> list[Stretch] | int
 
     Returns
     -------
-    list of Stretch, or int
+    list of Alignment, or int
         The stretches; or, where the frames leave doubt, the first row of that doubt.
     """
     centred = np.nan_to_num(flux - flux.mean(axis=1, keepdims=True))
@@ -159,7 +163,7 @@ def find_stretches(flux: NDArray, cycle: tuple[str, ...]) -> list[Stretch] | int
     score = np.maximum(score - score.max(axis=1, keepdims=True), -_MOST_FROM_ONE_SET)
     path = _likeliest_path(score)
 
-    stretches: list[Stretch] = []
+    stretches: list[Alignment] = []
     for first, stop in pairwise(np.flatnonzero(np.diff(path, prepend=-1, append=-1))):
         spread, match, _ = _fits(np.median(centred[first:stop], axis=0), cycle)
         shift, misfit = int(path[first]), spread - np.maximum(match, 0) ** 2
@@ -174,5 +178,5 @@ def find_stretches(flux: NDArray, cycle: tuple[str, ...]) -> list[Stretch] | int
             before = stretches[-1].shift if stretches else shift
             evidence = np.mean(score[first:stop, shift] - score[first:stop, before])
             unsure = 1 + int(6 / evidence) if evidence > 0 else 0
-            stretches.append(Stretch(int(first) if stretches else 0, shift, unsure))
+            stretches.append(Alignment(int(first) if stretches else 0, shift, unsure))
     return stretches or 0

@@ -6,16 +6,23 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+from astropy.stats import mad_std
 from numpy.typing import NDArray
 
 from ...sets import SetBatch
 from ...tags import SKIP, has_halves
 from ..decoding import LANES
+from ..fingerprints import GOLDEN_STEP
 from .phase import SIGMAS, check_pairs, out_of_step, state_means
 from .sampling import CLIP, sample_pixels
 
+# These were set on the simulated recordings of the tests, with and without each fault.
 _FEWEST_SETS = 8
-_RUNS = 12
+_FEWEST_PIXELS = 8
+_RUNS = 12  # of `LANES` pixels each, in the sample
+_NEARLY_BEST = 0.6  # of the best run's modulation: such runs are sampled alike
+_GLARING = 4.0  # times the ratio of speckles to probes at the second-best stop
+_FADED = 0.5  # of the probes' intensity at the second-best stop
 _FLOOR = 5.0  # a hit exceeds a typical pixel's largest step in the sample this many times
 
 
@@ -58,8 +65,7 @@ def _candidate_runs(pixels: int) -> NDArray[np.int64]:
     vectors = max(pixels // LANES, 1)
     if vectors <= (count := max(128, vectors // 64)):
         return np.arange(vectors) * LANES
-    # Steps of the golden ratio, so that the runs do not line up in columns.
-    return np.unique((np.arange(count) * 0.6180339887 % 1 * vectors).astype(np.int64)) * LANES
+    return np.unique((np.arange(count) * GOLDEN_STEP % 1 * vectors).astype(np.int64)) * LANES
 
 
 def _modulation(values: NDArray) -> NDArray[np.float64]:
@@ -88,7 +94,7 @@ def _floor(stops: list[NDArray], cycle: tuple[str, ...], quantum: float) -> floa
 
 
 def _scatter(values: NDArray) -> float:
-    return float(1.4826 * np.nanmedian(np.abs(values - np.nanmedian(values))))
+    return float(mad_std(values, ignore_nan=True))
 
 
 def _gauge(stops: list[NDArray], weight: NDArray) -> NDArray[np.float64]:
@@ -116,7 +122,7 @@ def _good_stops(stops: list[NDArray], weight: NDArray, cycle: tuple[str, ...]) -
     if len(stops) < 5 or not (probe > 0).all():
         return stops
     glare = speckles / probe
-    good = (glare < 4 * np.sort(glare)[1]) & (probe > 0.5 * np.sort(probe)[-2])
+    good = (glare < _GLARING * np.sort(glare)[1]) & (probe > _FADED * np.sort(probe)[-2])
     return list(compress(stops, good)) if good.sum() > 1 else stops
 
 
@@ -153,7 +159,7 @@ def take_reference(
         modulation = np.mean([np.log1p(np.nan_to_num(_modulation(s))) for s in stops], axis=0)
         modulation = np.maximum(modulation.reshape(-1, LANES) - np.log(2), 0.01) * good
         merit = modulation.mean(axis=1)
-        chosen = np.flatnonzero(merit >= 0.6 * merit.max())
+        chosen = np.flatnonzero(merit >= _NEARLY_BEST * merit.max())
         if len(chosen) < _RUNS:
             chosen = np.sort(np.argsort(-merit)[:_RUNS])
         chosen = chosen[np.unique(np.linspace(0, len(chosen) - 1, _RUNS).astype(int))]
@@ -168,8 +174,8 @@ def _measure(
 ) -> Reference:
     gauge = _gauge(stops, weight)
     weight = np.where(gauge[2] > 0, weight, 0)
-    probed = weight > 0.5 if (weight > 0.5).sum() >= 8 else weight > 0
-    if probed.sum() < 8 or sum(map(len, stops)) < _FEWEST_SETS:
+    probed = weight > 0.5 if (weight > 0.5).sum() >= _FEWEST_PIXELS else weight > 0
+    if probed.sum() < _FEWEST_PIXELS or sum(map(len, stops)) < _FEWEST_SETS:
         return Reference(runs=runs, gauge=np.empty((0, 0)), floor=_floor(stops, cycle, quantum))
 
     flux = np.concatenate(

@@ -1,7 +1,6 @@
 """Reading a few runs of pixels from every frame of a batch."""
 
-from collections.abc import Callable
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,53 +8,38 @@ from numpy.typing import NDArray
 
 from ...jit import compiled
 from ...sets import SetBatch
-from ...tags import SKIP
+from ...tags import used_places
 from ..decoding import LANES, Encoding, addresses_of, decode, encoding_of
-from ..kernel import source_digest
 from ..threads import in_threads
 
 _FRAMES_PER_THREAD = 150
 CLIP = 12.0  # in a pixel's own scatter, so that a cosmic ray cannot pass for an open loop
 
 
-def used_places(cycle: tuple[str, ...]) -> NDArray[np.int64]:
-    """Return the places in a cycle that are not skipped."""
-    return np.flatnonzero([tag != SKIP for tag in cycle])
-
-
-@cache
-def _sampler() -> Callable[..., None]:
-    def sample(
-        address: NDArray[np.int64],
-        encoding: Encoding,
-        runs: NDArray[np.int64],
-        width: int,
-        gauge: NDArray[np.float64],
-        out: NDArray[np.float64],
-        work: NDArray[np.float64],
-    ) -> None:
-        """Write each frame's sampled pixels, or with a `gauge` their weighted mean."""
-        values, spare = work[LANES:], work[:LANES]
-        for frame in range(len(address)):
-            later = address[min(frame + 2, len(address) - 1)]
-            for index in range(len(runs)):
-                offset = runs[index] * encoding.size
-                source, ahead = address[frame] + offset, later + offset
-                decode(encoding, source, ahead, width, values, index * LANES, 0, 1.0, False, spare)
-            if not gauge.size:
-                for k in range(len(values)):
-                    out[frame, k] = values[k]
-                continue
-            total = seen = 0.0
+@partial(compiled, _nrt=False, fastmath={"reassoc", "nsz"})
+def _sample(
+    address: NDArray, encoding: Encoding, runs: NDArray, width: int, gauge: NDArray, out: NDArray,
+    work: NDArray,
+) -> None:  # fmt: skip
+    """Write each frame's sampled pixels, or with a `gauge` their weighted mean."""
+    values, spare = work[LANES:], work[:LANES]
+    for frame in range(len(address)):
+        later = address[min(frame + 2, len(address) - 1)]
+        for index in range(len(runs)):
+            offset = runs[index] * encoding.size
+            where = address[frame] + offset, later + offset, width, index * LANES, 0
+            decode(encoding, values, where, 1.0, False, spare)
+        if not gauge.size:
             for k in range(len(values)):
-                weight = gauge[2, k] if abs(values[k]) < np.inf else 0.0
-                level = (values[k] - gauge[0, k]) * gauge[1, k] if weight else 0.0
-                total += weight * min(max(level, -CLIP), CLIP)
-                seen += weight
-            out[frame, 0] = total / seen if seen > 0.5 else np.nan
-
-    sample.__qualname__ = f"sample_{source_digest()}"
-    return compiled(sample, _nrt=False, fastmath={"reassoc", "nsz"})
+                out[frame, k] = values[k]
+            continue
+        total = seen = 0.0
+        for k in range(len(values)):
+            weight = gauge[2, k] if abs(values[k]) < np.inf else 0.0
+            level = (values[k] - gauge[0, k]) * gauge[1, k] if weight else 0.0
+            total += weight * min(max(level, -CLIP), CLIP)
+            seen += weight
+        out[frame, 0] = total / seen if seen > 0.5 else np.nan
 
 
 def _run(
@@ -68,9 +52,9 @@ def _run(
     count = max(1, min(threads, address.size // _FRAMES_PER_THREAD))
     frames = np.array_split(address.ravel(), count)
     results = np.array_split(out.reshape(address.size, -1), count)
-    sample, work = _sampler(), np.zeros((count, (len(runs) + 1) * LANES))
+    work = np.zeros((count, (len(runs) + 1) * LANES))
     in_threads(
-        lambda k: sample(frames[k], encoding, runs, width, gauge, results[k], work[k]), count
+        lambda k: _sample(frames[k], encoding, runs, width, gauge, results[k], work[k]), count
     )
     out[..., width:LANES] = np.nan
     return out

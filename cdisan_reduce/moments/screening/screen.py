@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...sets import SetBatch
+from ...tags import used_places
 from ..ledger import Fault, joined_faults
 from .phase import PhaseError, out_of_step
 from .reference import Reference, take_reference
-from .sampling import sample_flux, used_places
+from .sampling import sample_flux
 from .verdicts import CAUSES, GOOD, NEAR_SLIP, OUT_OF_STEP, SHIFTED, judge
 
 STOPS, SETS_PER_STOP = 9, 8
@@ -39,7 +40,7 @@ class Screening:
         Without one, it is taken from the first sets.
     unsure : tuple of range or None
         Set numbers so near a slip that they could lie on either side of it. None until the
-        recording has been searched for slips; until then a shifted block raises `PhaseError`.
+        recording has been searched for slips; until then a shifted cohort raises `PhaseError`.
     """
 
     saturation: float | None
@@ -69,24 +70,24 @@ class Screen:
         self._pattern: NDArray | float = 0.0  # summed over the good sets so far
         self._good = 0
 
-    def good_sets(self, batch: SetBatch, block_length: int) -> NDArray[np.bool_]:
-        """Return which sets of some whole blocks to keep.
+    def good_sets(self, batch: SetBatch, cohort_length: int) -> NDArray[np.bool_]:
+        """Return which sets of some whole cohorts to keep.
 
         Raises
         ------
         PhaseError
-            If a block is out of step, and the recording has not been searched for slips.
+            If a cohort is out of step, and the recording has not been searched for slips.
         """
-        block = batch.number // block_length
+        cohort = batch.number // cohort_length
         if self._screening.reference is None:
-            stops = stops_among(int(np.sum(block == block[0])))
+            stops = stops_among(int(np.sum(cohort == cohort[0])))
             self._screening = self._screening.referred_to(batch.select(np.array(s)) for s in stops)
         usual, unsure = self._screening.reference, self._screening.unsure
         assert usual is not None
         self.floor = usual.floor
 
         flux = self._screening.flux(batch, self._threads)
-        verdict = judge(flux, block, batch.cycle, usual)
+        verdict = judge(flux, cohort, batch.cycle, usual)
         shifted = verdict == SHIFTED
         if unsure is None and (shifted.any() or self._drifted(flux[verdict == GOOD], batch.cycle)):
             number = batch.number[shifted.argmax()]
@@ -102,7 +103,7 @@ class Screen:
         return verdict == GOOD
 
     def _drifted(self, flux: NDArray, cycle: tuple[str, ...]) -> bool:
-        """Tell whether all sets so far are out of step, which in faint light no block shows."""
+        """Tell whether all sets so far are out of step, which in faint light no cohort shows."""
         flux = flux[np.isfinite(flux).all(axis=1)]
         if not len(flux) or np.size(self._pattern) not in (1, flux.shape[1]):
             return False

@@ -17,7 +17,7 @@ CAUSES = {
 _FLARE = 3.0  # times the usual speckle intensity
 _DIMMED = 0.7  # of the usual probe intensity, if the speckles dim with it
 _GONE = 0.25  # of the usual probe intensity, whatever the speckles do
-_FEWEST = 6  # sets, to judge a block as a whole
+_FEWEST = 6  # sets, to judge a cohort as a whole
 
 
 def _by_brightness(
@@ -45,7 +45,7 @@ def _shifted(centred: NDArray, cycle: tuple[str, ...], usual: Reference) -> bool
     return np.ptp(steady) > 0.3 * abs(usual.probe) and out_of_step(steady[None], error, cycle)[0]
 
 
-def _judge_block(flux: NDArray, cycle: tuple[str, ...], usual: Reference) -> NDArray[np.int64]:
+def _judge_cohort(flux: NDArray, cycle: tuple[str, ...], usual: Reference) -> NDArray[np.int64]:
     halo, probe = halo_and_probe(flux, cycle)
     verdict = _by_brightness(halo, probe, 1, usual)
     centred = flux - flux.mean(axis=1, keepdims=True)
@@ -64,8 +64,8 @@ def _judge_block(flux: NDArray, cycle: tuple[str, ...], usual: Reference) -> NDA
     return np.maximum(verdict, np.maximum(padded[:-2], padded[2:]))
 
 
-def judge(flux: NDArray, block: NDArray, cycle: tuple[str, ...], usual: Reference) -> NDArray:
-    """Return a verdict for each set, from its frames' `flux` (sets, used places) and its `block`.
+def judge(flux: NDArray, cohort: NDArray, cycle: tuple[str, ...], usual: Reference) -> NDArray:
+    """Return a verdict for each set, from its frames' `flux` (sets, used places) and its `cohort`.
 
     A set with a blank or saturated frame passes here; the kernel leaves out its pixels one by one.
     """
@@ -74,10 +74,10 @@ def judge(flux: NDArray, block: NDArray, cycle: tuple[str, ...], usual: Referenc
     if not len(seen):
         return verdict
     flux = flux[seen]
-    starts = np.flatnonzero(np.diff(block[seen], prepend=-1))
+    starts = np.flatnonzero(np.diff(cohort[seen], prepend=-1))
     sizes = np.diff(starts, append=len(flux))
 
-    # One quick look at all sets and all blocks' means; only suspect blocks get a closer one.
+    # One quick look at all sets and all cohorts' means; only suspect cohorts get a closer one.
     rows = np.concatenate([flux, np.add.reduceat(flux, starts) / sizes[:, None]])
     sets = np.concatenate([np.ones(len(flux)), sizes])
     suspect = _by_brightness(*halo_and_probe(rows, cycle), sets, usual) != GOOD
@@ -85,5 +85,5 @@ def judge(flux: NDArray, block: NDArray, cycle: tuple[str, ...], usual: Referenc
     suspect = np.logical_or.reduceat(suspect[: len(flux)], starts) | suspect[len(flux) :]
     for first, size in zip(starts[suspect], sizes[suspect], strict=True):
         part = slice(first, first + size)
-        verdict[seen[part]] = _judge_block(flux[part], cycle, usual)
+        verdict[seen[part]] = _judge_cohort(flux[part], cycle, usual)
     return verdict

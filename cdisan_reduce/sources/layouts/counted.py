@@ -17,7 +17,7 @@ from .remarks import Remarks
 
 _COUNTER_WRAPS = (1 << 16, 1 << 31, 1 << 32)
 _SEPARATELY = (
-    "Reduce the files before and after separately, each with its own --start, and join them with "
+    "Reduce the files before and after separately, each with its own `start`, and join them with "
     "'cdisan merge'"
 )
 
@@ -226,32 +226,17 @@ def plan_counted(
 ) -> Plan:
     """Plan a recording whose frames follow a cycle.
 
-    Parameters
-    ----------
-    cubes : list of Cube
-        In the order of time.
-    cycle : tuple of str
-        The tags of one cycle.
-    start : int or None
-        The user's place for the first frame.
-    slips : iterable of (int, int)
-        Indices of frames, and their true places.
-    holes : mapping
-        The files that follow one that could not be read, with its error.
-    remarks : Remarks
-        Receives what the user should know.
-
-    Returns
-    -------
-    Plan
+    The cubes are in the order of time. `start` is the user's place for the first frame, and `slips`
+    are indices of frames with their true places. `holes` has the files that follow one that could
+    not be read, with its error.
     """
     first = cubes[0]
     if start is not None:
-        _check_place(start, len(cycle), "--start")
+        _check_place(start, len(cycle), "`start`")
         if first.start not in (None, start):
             raise InputError(
-                f"--start is {start}, but the header gives the start as {first.start}",
-                "Drop --start, or write new tags with 'cdisan tag --replace'",
+                f"`start` is {start}, but the header gives the start as {first.start}",
+                "Leave out `start`, or write new tags with 'cdisan tag --replace'",
                 first.path,
             )
     counting = _Counting(cycle, {int(index): int(place) for index, place in slips}, remarks)

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
-from ...tags import MAX_CYCLE_LENGTH, PAPER_CYCLE, SKIP, STATES, needed_tags
+from ...errors import InputError, about
+from ...tags import MAX_CYCLE_LENGTH, PAPER_CYCLE, SKIP, STATES, complete_tags
 from .plan import Integers
 
 TAGS = (*PAPER_CYCLE, *STATES, SKIP)
@@ -33,30 +33,21 @@ def encode(cycle: Cycle) -> bytes:
     return bytes(CODES[tag] for tag in cycle if tag != SKIP)
 
 
-def check_tags(found: Collection[str], path: Path) -> Cycle:
-    """Return the tags that a set needs, after checking that those found can make one."""
-    needed = needed_tags(found)
-    if bare := sorted(set(found) - {*needed, SKIP}):
-        raise InputError(
-            f"some frames have a half, but not those tagged {', '.join(bare)}",
-            "Give every frame a half (a or b), or none",
-            path,
-        )
-    if missing := [tag for tag in needed if tag not in found]:
-        raise InputError(
-            f"missing state: no frame is tagged {', '.join(missing)}",
-            f"A set needs all of {','.join(needed)}. Check that every file was given",
-            path,
-        )
+def check_tags(found: Collection[str], path: Path, sequence: Cycle | None = None) -> Cycle:
+    """Return the tags that a set needs, if those found can make one and fit the `sequence`."""
+    with about(path):
+        needed = complete_tags(found, of_frames=True)
+    if sequence and set(sequence) - {SKIP} != set(needed):
+        raise contradiction(sequence, needed, path)
     return needed
 
 
 def contradiction(sequence: Cycle, found: Cycle, path: Path) -> InputError:
     """Return the error for a sequence that the files' own tags contradict."""
-    given, tags = (",".join(cycle[:30]) + ",..." * (len(cycle) > 30) for cycle in (sequence, found))
+    given, tags = (",".join(c if len(c) <= 30 else (*c[:30], "...")) for c in (sequence, found))
     return InputError(
         f"the sequence is given as {given}, but the file's tags say {tags}",
-        "Drop --sequence, or write new tags with 'cdisan tag --replace'",
+        "Leave out `sequence`, or write new tags with 'cdisan tag --replace'",
         path,
     )
 

@@ -86,7 +86,7 @@ def make_plan(
             raise InputError(
                 f"no tags were found: no {'/'.join(cards.state)} or {'/'.join(cards.sequence)} "
                 f"card, and no FRAMES table with the states{cut}",
-                "Give the tags of one cycle with --sequence, such as 0a,0b,1+a,1+b,1-a,1-b,2+a,"
+                "Give the tags of one cycle with `sequence`, such as 0a,0b,1+a,1+b,1-a,1-b,2+a,"
                 "2+b,2-a,2-b, or name your own cards in the configuration",
                 cubes[0].path,
             )
@@ -99,7 +99,7 @@ def make_plan(
             cubes[0].path,
         )
     if start:
-        remarks.add(None, "--start was not used, as each frame has its own tag")
+        remarks.add(None, "`start` was not used, as each frame has its own tag")
     if found.layout == "table":
         set_clocks(cubes, 1)
         return plan_table(cubes, cycle, cards, remarks)

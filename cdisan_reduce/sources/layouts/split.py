@@ -48,12 +48,12 @@ def _by_tag(rows: NDArray) -> list[Integers]:
     return [np.flatnonzero(rows["code"] == code) for code in np.unique(rows["code"])]
 
 
-def _blocks(block: NDArray, sizes: Integers) -> Integers:
-    """Return the first set of each cube, when the cubes of a block hold the same sets.
+def _rounds(turn: NDArray, sizes: Integers) -> Integers:
+    """Return the first set of each cube, when the cubes of a round hold the same sets.
 
-    Blocks are numbered, and one that is missing is taken to be of the usual length.
+    `turn` numbers the rounds. One that is missing is taken to be of the usual length.
     """
-    numbers, which = np.unique(block, return_inverse=True)
+    numbers, which = np.unique(turn, return_inverse=True)
     lengths = np.zeros(len(numbers), np.int64)
     np.maximum.at(lengths, which, sizes)
     skipped = np.diff(numbers, prepend=min(numbers[0], 0) - 1) - 1
@@ -105,7 +105,7 @@ def _from_setid(rows: NDArray, sizes: Integers, in_time: bool, cubes: list[Cube]
         and np.median(sizes) > 1
         and (2 * sum(map(np.any, overlaps)) > len(overlaps))
     ):
-        return _blocks(which, sizes)  # SETID counts cubes.
+        return _rounds(which, sizes)  # SETID counts cubes.
     if sizes.max() == 1 and len(steps) > 2:
         steps = np.rint(steps / steps.min()).astype(np.int64)
     steps = np.where(steps < limits.MAX_COUNTER_STEP, steps, sizes.max())
@@ -144,14 +144,14 @@ def _from_time(
     found = list(by_pattern(cycle, [rows]))
     if not found or 2 * len(found[0][0]) < len(rows):
         return None
-    kept, block = found[0]
+    kept, turn = found[0]
     if cycle != sequence and 1 not in counts:
         # Each tag has several files in a row. The n-th of them make a set.
         repeats = counts.pop()
-        block = (
-            block * repeats + cycles.places(kept["code"], block, cycles.untimed(cycle))[0] % repeats
+        turn = (
+            turn * repeats + cycles.places(kept["code"], turn, cycles.untimed(cycle))[0] % repeats
         )
-    return kept, _blocks(block, sizes[np.searchsorted(rows["cube"], kept["cube"])])
+    return kept, _rounds(turn, sizes[np.searchsorted(rows["cube"], kept["cube"])])
 
 
 def _nth(rows: NDArray, sizes: Integers, sequence: Cycle | None, remarks: Remarks) -> Integers:
@@ -225,36 +225,20 @@ def plan_split(
 ) -> Plan:
     """Plan a recording whose cubes each hold one tag.
 
-    Parameters
-    ----------
-    cubes : list of Cube
-        In the order of time, as far as that is known.
-    sequence : tuple of str, or None
-        The cycle, if the user or a card gave it.
-    holes : mapping
-        The files that follow one that could not be read, with its error.
-    remarks : Remarks
-        Receives what the user should know.
-
-    Returns
-    -------
-    Plan
+    The cubes are in the order of time, as far as that is known. `sequence` is the cycle that the
+    user or a card gave. `holes` has the files that follow one that could not be read.
     """
     path = cubes[0].path
-    needed = cycles.check_tags({cube.tag or SKIP for cube in cubes}, path)
-    if sequence and set(cycles.encode(sequence)) != set(cycles.encode(needed)):
-        raise cycles.contradiction(sequence, needed, path)
+    needed = cycles.check_tags({cube.tag or SKIP for cube in cubes}, path, sequence)
     rows, in_time = _as_rows(cubes)
     usable = sum(cubes[index].n for index in rows["cube"])
     sizes = np.array([cubes[index].image.claimed for index in rows["cube"]])
-    unnumbered = np.isnan(rows["setid"])
-    if unnumbered.any() and not unnumbered.all():
-        raise InputError(
-            "it has no SETID, although other files have",
-            "Give every file a SETID, or none",
-            cubes[rows["cube"][unnumbered.argmax()]].path,
-        )
-    if not unnumbered.any() and _setid_is_shared(rows, in_time, cubes):
+    bare = np.isnan(rows["setid"])
+    if bare.any() and not bare.all():
+        cause = "it has no SETID, although other files have"
+        path = cubes[rows["cube"][bare.argmax()]].path
+        raise InputError(cause, "Give every file a SETID, or none", path)
+    if not bare.any() and _setid_is_shared(rows, in_time, cubes):
         first = _from_setid(rows, sizes, in_time, cubes)
     elif in_time and (found := _from_time(rows, sizes, needed, sequence, path)):
         rows, first = found

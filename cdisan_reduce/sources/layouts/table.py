@@ -28,12 +28,9 @@ def _whole_groups(pieces: Iterable[NDArray], key: str, cubes: list[Cube]) -> Ite
     for piece in pieces:
         rows = piece if held is None else np.concatenate((held, piece))
         if (unknown := np.isnan(rows[key])).any():
-            cube = cubes[rows["cube"][unknown.argmax()]]
-            raise InputError(
-                "some frames have no SETID, although others have",
-                "Give every frame a SETID, or none",
-                cube.path,
-            )
+            cause = "some frames have no SETID, although others have"
+            path = cubes[rows["cube"][unknown.argmax()]].path
+            raise InputError(cause, "Give every frame a SETID, or none", path)
         last = cycles.starts_of(rows[key])[-1]
         held = rows[last:]
         if len(held) > MAX_CYCLE_LENGTH:
@@ -114,7 +111,7 @@ def _by_count(
             raise InputError(
                 f"the order of tags varies, and near frame {culprit['row']} they do not fall into "
                 f"sets of {size}, so it is not clear which frames belong together",
-                "Add a SETID column to FRAMES, or give the order with --sequence",
+                "Add a SETID column to FRAMES, or give the order with `sequence`",
                 cubes[culprit["cube"]].path,
             )
         yield rows, number
@@ -173,20 +170,7 @@ def in_setid_order(cubes: list[Cube]) -> list[Cube]:
 def plan_table(cubes: list[Cube], sequence: Cycle | None, cards: Cards, remarks: Remarks) -> Plan:
     """Plan a recording whose frames are tagged in tables.
 
-    Parameters
-    ----------
-    cubes : list of Cube
-        In the order of time.
-    sequence : tuple of str, or None
-        The cycle, if the user or a card gave it.
-    cards : Cards
-        The observatory's spellings.
-    remarks : Remarks
-        Receives what the user should know.
-
-    Returns
-    -------
-    Plan
+    The cubes are in the order of time. `sequence` is the cycle that the user or a card gave.
     """
     rows = Rows(cubes, cards, remarks)
     pieces = iter(rows)
@@ -194,10 +178,8 @@ def plan_table(cubes: list[Cube], sequence: Cycle | None, cards: Cards, remarks:
     if not set(needed_tags(rows.tags)) <= rows.tags:
         for _ in pieces:  # The first rows need not hold every tag.
             pass
-    needed = cycles.check_tags(rows.tags, cubes[0].path)
+    needed = cycles.check_tags(rows.tags, cubes[0].path, sequence)
     assert sample is not None
-    if sequence and set(cycles.encode(sequence)) != set(cycles.encode(needed)):
-        raise cycles.contradiction(sequence, needed, cubes[0].path)
     grouping, timed = _grouping(rows, sample, cubes, needed, sequence)
     cycle = needed
     if timed and (first := list(grouping([sample]))):

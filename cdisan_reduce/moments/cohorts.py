@@ -1,29 +1,29 @@
-"""Regrouping batches into whole blocks of sets.
+"""Regrouping batches into whole cohorts of sets.
 
-Outliers are judged within a block. Blocks lie at fixed set numbers, so that the verdicts do not
-depend on how a recording is cut into files, batches or parts.
+A cohort is a few dozen consecutive sets, among which outliers are judged. Cohorts lie at fixed set
+numbers, so that the verdicts do not depend on how a recording is cut into files, batches or parts.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from ..sets import SetBatch
-from ..tags import SKIP
-from .kernel import BLOCK_SETS
+from ..tags import used_places
+from .kernel import COHORT_SETS
 
 
-def block_length(shape: tuple[int, int]) -> int:
-    """Return the sets in a block: fewer for frames so large that they would fill the memory."""
-    return BLOCK_SETS if shape[0] * shape[1] <= 640 * 512 else 8
+def cohort_length(shape: tuple[int, int]) -> int:
+    """Return the sets in a cohort: fewer for frames so large that they would fill the memory."""
+    return COHORT_SETS if shape[0] * shape[1] <= 640 * 512 else 8
 
 
 def _copied(batch: SetBatch) -> SetBatch:
     """Return a batch that owns its frames."""
     frames = np.zeros((*batch.row.shape, *batch.shape), batch.buffers[0].dtype)
-    used = np.array([tag != SKIP for tag in batch.cycle])
-    for i, j in zip(*np.nonzero(np.broadcast_to(used, batch.row.shape)), strict=True):
+    for i, j in product(range(len(batch)), used_places(batch.cycle)):
         frames[i, j] = batch.buffers[batch.source[i, j]][batch.row[i, j]]
     return _holding(batch, frames)
 
@@ -48,38 +48,38 @@ def _joined(parts: list[SetBatch]) -> SetBatch:
     )
 
 
-class Blocks:
-    """Passes whole blocks on as they are, and keeps a copy of one that is not yet whole."""
+class Cohorts:
+    """Passes whole cohorts on as they are, and keeps a copy of one that is not yet whole."""
 
     def __init__(self, length: int):
         self.length = length
         self.waiting: list[SetBatch] = []
 
     def regroup(self, batch: SetBatch) -> Iterator[SetBatch]:
-        """Take the next batch, and yield the blocks that it completes."""
-        block = batch.number // self.length
+        """Take the next batch, and yield the cohorts that it completes."""
+        cohort = batch.number // self.length
         start, stop = 0, len(batch)
         if not stop:
             return
-        unfinished = block[-1] if (batch.number[-1] + 1) % self.length else None
+        unfinished = cohort[-1] if (batch.number[-1] + 1) % self.length else None
         if self.waiting:
             last = self.waiting[-1]
-            open_block = last.number[-1] // self.length
-            if last.cycle == batch.cycle and block[0] == open_block:
-                start = int(np.searchsorted(block, open_block, side="right"))
+            open_cohort = last.number[-1] // self.length
+            if last.cycle == batch.cycle and cohort[0] == open_cohort:
+                start = int(np.searchsorted(cohort, open_cohort, side="right"))
                 self.waiting.append(_copied(batch.select(slice(start))))
-                if unfinished == open_block:
+                if unfinished == open_cohort:
                     return
             yield from self.flush()
         if unfinished is not None:
-            stop = int(np.searchsorted(block, unfinished))
+            stop = int(np.searchsorted(cohort, unfinished))
         if start < stop:
             yield batch.select(slice(start, stop))
         if stop < len(batch):
             self.waiting.append(_copied(batch.select(slice(stop, None))))
 
     def flush(self) -> Iterator[SetBatch]:
-        """Yield the last block, whole or not."""
+        """Yield the last cohort, whole or not."""
         parts, self.waiting = self.waiting, []
         if parts:
             yield _joined(parts)
