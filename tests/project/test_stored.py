@@ -67,3 +67,30 @@ def test_a_night_goes_on_in_its_old_folder(cdisan, night):
     assert Table.read(night / "summary.ecsv")["target"].tolist() == ["Stored"]
     status, _, log = cdisan("night", STORED / "raw", "-o", night, "--config", night / "config.toml")
     assert status == 0, log
+
+
+@every_version
+def test_an_interrupted_night_is_finished(cdisan, tmp_path, version):
+    """That night was stopped after its first checkpoint, which holds 32 of the 70 sets."""
+    night = shutil.copytree(STORED / f"{version}_interrupted", tmp_path / "night")
+    frames = fits.getdata(STORED / "raw_long" / "cube.fits").astype(float)
+    (checkpoint,) = night.rglob("*.moments")
+    so_far = merge(Moments.read(checkpoint)).ip2.data
+    np.testing.assert_allclose(so_far, paper_images(frames[:320])[1] / 1e6, rtol=1e-9)
+    status, _, log = cdisan(
+        "night", STORED / "raw_long", "-o", night, "--config", night / "config.toml"
+    )
+    assert status == 0, log
+    image = CCDData.read(night / OBSERVATION / "ip2.fits")
+    assert image.meta["NSETS"] == 70
+    np.testing.assert_allclose(image.data, paper_images(frames)[1] / 1e6, rtol=1e-9)
+
+
+@every_version
+def test_moments_without_halves_add_to_new_ones(version):
+    frames = fits.getdata(STORED / "raw_long" / "cube.fits")[::2]
+    options = {"sequence": "0,1+,1-,2+,2-", "corrected": False}
+    both = merge([STORED / f"{version}_without_halves.fits", reduce(frames[100:], **options)])
+    assert both.ip2 is None
+    expected = paper_images(np.repeat(frames, 2, axis=0).astype(float))[0]
+    np.testing.assert_allclose(both.ip1.data, expected, rtol=1e-9)
