@@ -2,13 +2,16 @@
 
 Every correction comes from covariances in time, to which steady incoherent light adds nothing.
 So planets and discs pass through as they do through I_p2.
+
+A threshold that is called *empirical* was chosen on the simulated scenes of
+``benchmarks/estimators.py``, with other seeds than those of the published figures. One that is a
+pair of numbers gives the two ends of a `ramp`.
 """
 
 from collections.abc import Iterator
 from itertools import pairwise, product
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...moments.moments import Moments
 from ...moments.sums import table
@@ -16,7 +19,7 @@ from ...tags import needed_tags
 from ..paper import Estimate, paper_estimate
 from ..variance import variance_of_mean
 from .amplitude import Amplitude, Tile
-from .patches import Floats
+from .patches import Floats, Mask
 from .report import Report, scatter_over_sigma
 from .solution import fit_corrections, solve
 from .timing import Timing
@@ -36,7 +39,7 @@ def _tiles(shape: tuple[int, int]) -> Iterator[Tile]:
         yield slice(*rows), slice(*columns)
 
 
-def estimate(moments: Moments, probed: NDArray[np.bool_]) -> Estimate:
+def estimate(moments: Moments, probed: Mask) -> Estimate:
     """Return the best estimate of the incoherent light.
 
     Masked pixels keep the value of the equation, or NaN where it has none.

@@ -8,16 +8,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...moments.moments import Moments
-from .patches import Floats, ramp, ratio
+from .patches import Floats, Mask, ramp, ratio
 
-_SMALLEST = 0.015  # rms of the probe intensity; less than this does no harm
-_SAMPLE = 20_000  # pixels
-_SPECKLE = 12  # pixels that share their errors
+_SMALLEST = 0.015  # The rms of the probe intensity below which the image gains nothing (empirical).
+_SIGMAS = 3  # The drift must also be this significant.
+_SAMPLE = 20_000  # This many pixels measure the intensity well enough.
+_SPECKLE = 12  # Pixels that share their errors: a speckle at 3 to 4 pixels per lambda/D.
+_FULL = 0.2  # A window with less than this share of the fullest one's sets sets no extreme.
+_DAMPING = 0.1  # It keeps the fitted line from ringing at a step (empirical).
+_LOWEST = 0.7, 0.02  # The line stays above these shares of the lowest window, and of the mean.
 _POWERS = {"d1": 0.5, "d2": 0.5} | dict.fromkeys(
-    ("s1", "s2", "d1d1", "d2d2", "d1d2", "v1", "v2"), 1.0
+    ["s1", "s2", "d1d1", "d2d2", "d1d2", "v1", "v2"], 1.0
 )
 
 Tile = tuple[slice, slice]
@@ -36,7 +39,7 @@ class Amplitude:
         Whether it changes enough to be corrected. If not, the methods change nothing.
     """
 
-    def __init__(self, moments: Moments, probed: NDArray[np.bool_]):
+    def __init__(self, moments: Moments, probed: Mask):
         self._moments = moments
         windows, gram = moments.windows, moments.windows.gram
         which = np.flatnonzero(probed)
@@ -56,15 +59,17 @@ class Amplitude:
         level = np.where(expected > 0, ratio(seen, expected), 1)
         spread = np.sqrt(self._share @ (level - 1) ** 2)
         error = np.sqrt(self._share @ ratio(gram.diagonal(), sets**2 * precision))
-        strength = float(ramp(spread / max(_SMALLEST, 3 * error), 1, 1.5))
-        full = np.maximum(level[self._share >= 0.2 * self._share.max()], 0)
+        strength = float(ramp(spread / max(_SMALLEST, _SIGMAS * error), 1, 1.5))
+        full = np.maximum(level[self._share >= _FULL * self._share.max()], 0)
         self.extremes = float(full.min() ** 0.5), float(full.max() ** 0.5)
         self.drifts = strength > 0
 
         # The windows overlap, so their means are smoother than the line that fits best.
-        held = 0.1 * sets + 1e-9
+        held = _DAMPING * sets + 1e-9
         line = np.linalg.solve(gram + np.diag(held), (sets + held) * level)
-        self._level = 1 + strength * (np.maximum(line, max(0.7 * full.min(), 0.02)) - 1)
+        self._level = 1 + strength * (
+            np.maximum(line, max(_LOWEST[0] * full.min(), _LOWEST[1])) - 1
+        )
         self._level /= self._share @ self._level if self.drifts else 1
         self.swing = float((self._level - 1) @ gram @ (self._level - 1) / gram.sum())
 
@@ -98,14 +103,9 @@ class Amplitude:
         for u, v in (("s1", "s1"), ("s1", "s2"), ("s2", "s2")):
             own = means[u] * moved[v] + means[v] * moved[u] - means[u] * means[v] * self.swing
             means[u + v] = means[u + v] - own
-        return {
-            name: mean / (self._share @ level ** (name.count("d") / 2))
-            for name, mean in means.items()
-        }
+        return {k: mean / (self._share @ level ** (k.count("d") / 2)) for k, mean in means.items()}
 
-    def combined(
-        self, slopes: Mapping[str, Floats]
-    ) -> tuple[Moments, Mapping[str, Floats | float]]:
+    def combined(self, slopes: dict[str, Floats]) -> tuple[Moments, Mapping[str, Floats | int]]:
         """Return moments and slopes whose variance is that of these slopes on `balanced` means."""
         if not self.drifts:
             return self._moments, slopes
@@ -117,6 +117,5 @@ class Amplitude:
                 windows.of(name)[k] * slope.ravel() * level ** -_POWERS.get(name, 0)
                 for name, slope in slopes.items()
             )
-        return replace(self._moments, windows=replace(windows, names=("n", "u"), sums=sums)), {
-            "u": 1
-        }
+        windows = replace(windows, names=("n", "u"), sums=sums)
+        return replace(self._moments, windows=windows), {"u": 1}

@@ -7,8 +7,6 @@ With the probes 90 degrees + theta apart, and ``x_X`` the field along each::
 The moving speckles test this in two direct ways. If they are circular they give a third.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from .jitter import Jitter
@@ -18,7 +16,12 @@ from .patches import Floats, Patches, ratio
 from .pixels import PRECISION, Pixels
 from .pooling import Evidence, Fit, fit
 
-_LARGEST_SINE = 0.7
+_LARGEST_SINE = 0.7  # The probes are then 45 degrees from parallel, and the noise has doubled.
+_PLAUSIBLE = 0.3  # The greatest rms of the sine at any one scale.
+_REAL_OFFSET = 0.003  # An offset that shows the probes not to be ideal (empirical).
+_COMPARED = 6  # The width in pixels over which two kinds of evidence are compared: a few speckles.
+# The likely relative errors of the model's terms for drift, jitter and photon skew (empirical).
+_SHARED_DOUBT, _FAST_DOUBT, _JITTER_DOUBT, _PHOTON_DOUBT = 0.5, 0.05, 0.3, 0.2
 
 
 class _Equations:
@@ -34,7 +37,7 @@ class _Equations:
         # Motion correlates x_1 and x_2 as an angle would.
         self.apparent = motion.expected("d1", "d2") / (16 * both)
         self.shared = motion.shared("d1", "d2") / (16 * both)
-        self.doubt = motion.error("d1", "d2") / (16 * both) + 0.5 * self.shared
+        self.doubt = motion.error("d1", "d2") / (16 * both) + _SHARED_DOUBT * self.shared
         self.share = pixels.share * motion.trust
         self.floor = (PRECISION * both) ** 2
 
@@ -55,17 +58,11 @@ class _Equations:
         ovalness = ratio((weight * oval**2 / self.scatter.prod(axis=0)).sum(), weight.sum())
         slope, lever = self.signal.mean(axis=0), np.sqrt((self.share * self.scatter).prod(axis=0))
         noisy = self.noise.sum(axis=0) / self.scatter.sum(axis=0)
-        fast = 0.05 * self.motion.change**2 * slope
-        return pixels.evidence(
-            self.apparent - self.cross,
-            slope,
-            white=self.noise.sum(axis=0) * self.scatter.mean(axis=0),
-            speckled=np.maximum(ovalness * pixels.n, 1) * lever**2,
-            bias=self.doubt
-            + np.copysign(fast, self.doubt)
-            + pixels.noise_doubt * noisy * self.cross,
-            lever=lever,
-        )
+        fast = _FAST_DOUBT * self.motion.change**2 * slope
+        white = self.noise.sum(axis=0) * self.scatter.mean(axis=0)
+        speckled = np.maximum(ovalness * pixels.n, 1) * lever**2
+        bias = self.doubt + np.copysign(fast, self.doubt) + pixels.noise_doubt * noisy * self.cross
+        return pixels.evidence(self.apparent - self.cross, slope, white, speckled, bias, lever)
 
     def curvature(self) -> Evidence:
         """``I_0`` less its linear part depends on the product of the moving ``x_1`` and ``x_2``."""
@@ -100,14 +97,10 @@ class _Equations:
         bias += pixels.gain * pixels.moving * (self.static / self.probe).prod(axis=0) / 2
         bias += pixels.gain * signal * cross / self.probe.prod(axis=0)
         bias += 2 * pixels.noise_doubt * self.noise.sum(axis=0) * cross
-        return pixels.evidence(
-            value + signal * (self.apparent + self.shared),
-            2 * square * fading,
-            white=(white + self.floor) * (both + 4 * cross**2),
-            speckled=speckled * (both + cross**2),
-            bias=bias,
-            lever=2 * self.share.prod(axis=0) * both,
-        )
+        value += signal * (self.apparent + self.shared)
+        white, speckled = (white + self.floor) * (both + 4 * cross**2), speckled * (both + cross**2)
+        lever = 2 * self.share.prod(axis=0) * both
+        return pixels.evidence(value, 2 * square * fading, white, speckled, bias, lever)
 
     def gradient(self, x: int) -> Evidence:
         """Under a static speckle, ``I_X+ + I_X-`` has a slope in ``x_X`` that the angle sets."""
@@ -134,33 +127,23 @@ class _Equations:
         apart, within = (motion.decay(motion.timing.between(d, v)) for v in (other, d))
         speckled = 8 * pixels.moving * (across**2 + 2 * pixels.moving) * apart * motion.step_memory
         speckled += self.jitter.possible[x] / 4 * motion.memory
-        bias = 2 * across * self.doubt - motion.doubt * drift / 2 + 0.3 * unsteady
-        bias += (0.2 + pixels.noise_doubt) * photons
+        bias = 2 * across * self.doubt - motion.doubt * drift / 2 + _JITTER_DOUBT * unsteady
+        bias += (_PHOTON_DOUBT + pixels.noise_doubt) * photons
         bias += 2 * along * (pixels.noise_doubt * self.noise[x] + within * pixels.moving)
         # The probes' scale is only as good as the offsets, and a steady amplitude.
         scale = (self.b**2).sum(axis=(0, 1)) / 2 + self.sine**2 / 20 + self.jitter.swing / 2
         bias += 2 * along * pixels.moving * scale
+        white += 8 * (self.static[x] * self.noise[x]) ** 2
         swung = 2 * self.jitter.swing * pixels.speckle**3 * motion.memory
-        return pixels.evidence(
-            value,
-            2 * (along * cross + across * self.signal[x] + m(*sorted((d, d, other)))),
-            white=white + 8 * (self.static[x] * self.noise[x]) ** 2,
-            speckled=speckled * pixels.moving + swung,
-            bias=bias,
-            lever=2 * across * self.share[x] * self.scatter[x],
-        )
+        slope = 2 * (along * cross + across * self.signal[x] + m(*sorted((d, d, other))))
+        lever = 2 * across * self.share[x] * self.scatter[x]
+        return pixels.evidence(value, slope, white, speckled * pixels.moving + swung, bias, lever)
 
 
 def _agreement(isotropy: Evidence, direct: Evidence) -> float:
     """Return from 1 to 0 as the direct evidence shows that the speckles are not circular."""
-    patches = Patches(direct.score.shape, 6)
-    values, variances = np.array(
-        [
-            [ratio(patches.gather(each.score), total), ratio(each.noise(patches), total**2)]
-            for each in (isotropy, direct)
-            for total in [patches.gather(each.information)]
-        ]
-    ).swapaxes(0, 1)
+    patches = Patches(direct.score.shape, _COMPARED)
+    values, variances = np.swapaxes([isotropy.solved(patches), direct.solved(patches)], 0, 1)
     weight = ratio((variances > 0).all(axis=0), variances.sum(axis=0))
     weight = ratio(weight, weight.max()) ** 2
     mismatch = max((weight * ((values[0] - values[1]) ** 2 - 3 * variances.sum(axis=0))).sum(), 0)
@@ -176,16 +159,15 @@ def fit_angle(
     """
     found = Fit(np.zeros_like(given), np.zeros_like(given), 0.0)
     limit = np.maximum(abs(given), _LARGEST_SINE)
-    not_ideal = min(float(abs(b).max()) / 0.003, 1)
+    not_ideal = min(float(abs(b).max()) / _REAL_OFFSET, 1)
     for detailed in (False, True):  # the equations hold the angle itself, weakly
         equations = _Equations(pixels, motion, jitter, b, given + found.value)
         direct = equations.curvature().plus(equations.gradient(0)).plus(equations.gradient(1))
         isotropy = equations.isotropy()
         evidence = direct.plus(isotropy, _agreement(isotropy, direct))
-        evidence = replace(evidence, score=evidence.score - evidence.information * given)
-        found = fit(evidence, largest=0.3, detailed=detailed)
-        found = found.times(
-            motion.trust * max(found.detection(needed), not_ideal * found.detection(1))
-        )
+        evidence = evidence._replace(score=evidence.score - evidence.information * given)
+        found = fit(evidence, largest=_PLAUSIBLE, detailed=detailed)
+        detection = max(found.detection(needed), not_ideal * found.detection(1))
+        found = found.times(motion.trust * detection)
         found = found._replace(value=np.clip(given + found.value, -limit, limit) - given)
     return found

@@ -9,6 +9,9 @@ from .patches import Floats, ramp
 from .pixels import Pixels
 from .pooling import Evidence, fit
 
+# The moving aberration multiplies the probes, and alone passes for a jitter of 2% (empirical).
+_REAL_JITTER = 0.02, 0.03
+
 
 class Jitter(NamedTuple):
     """For each probe, the variance of ``s_X`` that neither noise, drift nor an offset explains.
@@ -39,13 +42,9 @@ def _excess(pixels: Pixels, motion: Motion, x: int, y: int, measured: Floats) ->
     if x == y:
         drift -= sum(motion.expected(e, e) for e in (f"e{x + 1}p", f"e{x + 1}m")) / 4
     left = measured - (pixels.noise_s[x] if x == y else 4 * pixels.noise_0)
-    return pixels.evidence(
-        left - drift,
-        (pixels.probe[x] * pixels.probe[y]) ** 2,
-        white=4 * pixels.noise_s[x] * pixels.noise_s[y],
-        speckled=2 * motion.memory * left**2,
-        bias=motion.doubt * drift + motion.unseen(f"s{x + 1}", f"s{y + 1}"),
-    )
+    slope, white = (pixels.probe[x] * pixels.probe[y]) ** 2, pixels.noise_s[x] * pixels.noise_s[y]
+    bias = motion.doubt * drift + motion.unseen(f"s{x + 1}", f"s{y + 1}")
+    return pixels.evidence(left - drift, slope, 4 * white, 2 * motion.memory * left**2, bias)
 
 
 def fit_jitter(pixels: Pixels, motion: Motion, swing: float) -> Jitter:
@@ -55,8 +54,7 @@ def fit_jitter(pixels: Pixels, motion: Motion, swing: float) -> Jitter:
     first, second = (_excess(pixels, motion, x, x, left[x, x]) for x in range(2))
     found = fit(first.plus(second), largest=1.0)
     possible, detected = np.maximum([found.value, found.beyond(2).value], 0)
-    # The moving aberration multiplies the probes, and alone passes for a jitter of 2%.
-    detected *= ramp(np.sqrt(pixels.typical(detected) / 8), 0.02, 0.03) * (1 - motion.weakness)
+    detected *= ramp(np.sqrt(pixels.typical(detected) / 8), *_REAL_JITTER) * (1 - motion.weakness)
     separate = np.zeros_like(detected)
     if detected.any() and not motion.guessed:
         shared = fit(_excess(pixels, motion, 0, 1, left[0, 1]), largest=1.0).value

@@ -13,9 +13,17 @@ from .pixels import Pixels
 from .pooling import Evidence, fit
 from .timing import Timing
 
-_EXPONENTS = np.linspace(1, 2, 101)  # from a random walk to smooth motion
-_LONGEST_GAP = 4.5  # between + and -, over the paper's: no order of ten frames has more
-_LONGEST_MEMORY = 10  # sets
+_EXPONENTS = np.linspace(1, 2, 101)  # They run from a random walk to smooth motion.
+_LONGEST_GAP = 4.5  # No order of ten frames puts + and - further apart than this times the paper's.
+# The rest are empirical.
+_LONGEST_MEMORY = 10  # The most sets that count as one sample.
+_GLARE = 0.4, 0.7  # The ratio of speckles to probes at which the probes count as weak.
+# Trust in the model ends at this change and this turn within a set, and this unknown change.
+_FAST_CHANGE, _FAST_TURN, _UNKNOWN_CHANGE = (1, 0.5), (0.6, 0.2), (0.06, 0.12)
+_DOUBT, _CHANGE_DOUBT, _LEAK_DOUBT = 0.03, 0.1, 0.1  # The likely relative errors of the model.
+_WINDY = 0.2, 0.1  # Without halves, the share of the drift that may be wind's if it is trusted.
+_CHANCE_WIDTH, _CHANCE_TAKEN, _CHANCE_KNOWN = 0.4, 0.8, 0.6  # See `_add_chance_rotation`.
+_WRONG_ORDER, _WRONG_GAP = 16, 0.25  # The chi-square, and error of the gap, that deny the order.
 
 
 def _steps(x: int) -> tuple[tuple[str, str], tuple[str, str]]:
@@ -69,7 +77,7 @@ class Motion:
         self._stirred = np.maximum(pixels.rest_s - pixels.noise_s, 0)
 
         glare = pixels.typical(np.minimum(pixels.speckle / both, 2))
-        self.weakness, calm = float(ramp(glare, 0.4, 0.7)), 1.0
+        self.weakness, calm = float(ramp(glare, *_GLARE)), 1.0
         if pixels.has_halves:
             slopes = (self._drift_evidence(x, 1, 2) for x in range(2))
             self.rate += np.mean([ratio(abs(e.score.sum()), e.information.sum()) for e in slopes])
@@ -82,24 +90,19 @@ class Motion:
             calm = self._guess_drift()
             self._settle(saturate=False)
         self.change, angle = self.decay(self._span), abs(self.wind) * self._span
-        self.trust = calm * ramp(self.change, 1, 0.5) * ramp(angle, 0.6, 0.2)
-        self.doubt = 0.03 + 0.1 * self.change + 0.5 * angle**2 + self.guessed
+        self.trust = calm * ramp(self.change, *_FAST_CHANGE) * ramp(angle, *_FAST_TURN)
+        self.doubt = _DOUBT + _CHANGE_DOUBT * self.change + angle**2 / 2 + self.guessed
         if pixels.has_halves:
             self._add_chance_rotation(rotation)
 
     def distrust(self, unexplained: Floats) -> None:
         """Allow that variance in ``s_X`` which is not accounted for may be hidden drift."""
-        typical = self.pixels.typical
-        slope = sum(
-            typical(self._drift(s, s) / self.pixels.probe[x] ** 4)
-            for x, s in enumerate(("s1", "s2"))
-        )
-        hidden = self.weakness * ratio(
-            typical((unexplained / self.pixels.probe**4).sum(axis=0)), slope
-        )
+        drift = np.array([self._drift(s, s) for s in ("s1", "s2")])
+        seen, slope = (self.pixels.typical(v / self.pixels.probe**4) for v in (unexplained, drift))
+        hidden = self.weakness * ratio(seen, slope)
         self._rate_error = float(np.hypot(self._rate_error, hidden))
         unknown = self._rate_error * self._span**self.exponent
-        self.trust = self.trust * (1 - self.weakness * ramp(unknown, 0.06, 0.12))
+        self.trust = self.trust * (1 - self.weakness * ramp(unknown, *_UNKNOWN_CHANGE))
 
     def decay(self, lag: float) -> Floats:
         """Return the relative semivariogram at some lag."""
@@ -162,9 +165,7 @@ class Motion:
         """Take the rate from the scatter of ``s``. Return 0 if wind may be its cause, else 1."""
         pixels, patches = self.pixels, Patches(self.rate.shape, 6)
         weight = pixels.validity / pixels.probe.prod(axis=0) ** 2
-        both = np.array(
-            [self._stirred.sum(axis=0), self._drift("s1", "s1") + self._drift("s2", "s2")]
-        )
+        both = np.array([sum(self._stirred), self._drift("s1", "s1") + self._drift("s2", "s2")])
         self.rate = ratio(*patches.mean(both, weight))
 
         # An offset of the probes looks like wind too, but it accounts for little of the scatter.
@@ -174,33 +175,27 @@ class Motion:
         both = np.array([seen * turns, turns**2]).sum(axis=1)
         wind = ratio(*patches.mean(both, weight / pixels.probe.prod(axis=0) ** 2))
         blown = pixels.typical(np.minimum(wind**2 / 2, self.rate))
-        return float(ramp(ratio(blown, pixels.typical(self.rate)), 0.2, 0.1))
+        return float(ramp(ratio(blown, pixels.typical(self.rate)), *_WINDY))
 
     def _wind_evidence(self) -> Evidence:
         pixels, parts = self.pixels, []
         for x, (d, f) in enumerate((("d1", "f2"), ("d2", "f1"))):
             drift = self.rate * self._drift(d, f)
             power = 16 * pixels.probe[x] ** 2 * pixels.scatter[x]
-            steps = np.maximum(self.expected(f, f), 0)
-            parts.append(
-                pixels.evidence(
-                    pixels.central(d, f) - drift,
-                    self._turn(d, f),
-                    white=power * 4 * pixels.noise_d[1 - x],
-                    speckled=power * steps * 2 * self.step_memory,
-                    bias=0.1 * drift,
-                )
-            )
+            steps = np.maximum(self.expected(f, f), 0) * 2 * self.step_memory
+            errors = power * 4 * pixels.noise_d[1 - x], power * steps, _LEAK_DOUBT * drift
+            parts.append(pixels.evidence(pixels.central(d, f) - drift, self._turn(d, f), *errors))
         return parts[0].plus(parts[1])
 
     def _add_chance_rotation(self, evidence: Evidence) -> None:
         """Even boiling speckles turn a little one way by chance, which would pass for an offset."""
-        patches = Patches(self.rate.shape, 0.4 * evidence.area**0.5)
+        patches = Patches(self.rate.shape, _CHANCE_WIDTH * evidence.area**0.5)
         real = patches.variance(0, evidence.speckled, evidence.area)
         share = ratio(real, real + patches.variance(evidence.white, 0, evidence.area))
         left = patches.gather(evidence.score - evidence.information * self.wind)
-        self.wind += 0.8 * patches.spread(share * ratio(left, patches.gather(evidence.information)))
-        self.unmeasured -= 0.6 * patches.spread(share)
+        chance = share * ratio(left, patches.gather(evidence.information))
+        self.wind += _CHANCE_TAKEN * patches.spread(chance)
+        self.unmeasured -= _CHANCE_KNOWN * patches.spread(share)
 
     def _drift_evidence(self, x: int, k: int, exponent: float, gap: float = 1) -> Evidence:
         """Weigh one of the `_steps` of a probe."""
@@ -213,14 +208,10 @@ class Motion:
         if k:
             # An uneven pace adds the drift of |E|^2 to <s f>.
             doubt += self.decay(7) * abs(slope) * pixels.speckle / pixels.probe[x] ** 2
-        return pixels.evidence(
-            pixels.central(*pair) - wind,
-            slope,
-            white=4 * noise * (pixels.noise_s[x] + self._stirred[x] if k else noise),
-            speckled=2 * self.step_memory * (self.rate * slope) ** 2,
-            bias=0.1 * wind + np.copysign(self.rate * doubt, slope),
-            lever=lever,
-        )
+        white = 4 * noise * (pixels.noise_s[x] + self._stirred[x] if k else noise)
+        speckled = 2 * self.step_memory * (self.rate * slope) ** 2
+        bias = _LEAK_DOUBT * wind + np.copysign(self.rate * doubt, slope)
+        return pixels.evidence(pixels.central(*pair) - wind, slope, white, speckled, bias, lever)
 
     def _shape(self, x: int) -> tuple[float, float]:
         """Return the exponent, and the time between + and - over that in the cycle."""
@@ -236,10 +227,10 @@ class Motion:
         weights = ratio(1, variances)
         amounts = ratio(weights * scores @ slopes, weights @ slopes**2)
         misfit = weights @ (scores[:, None] - np.maximum(amounts, 0) * slopes) ** 2
-        if not self.timed and misfit[-1] > 16:
+        if not self.timed and misfit[-1] > _WRONG_ORDER:
             curvature, gradient = ratio(scores[:2], slopes[:2, -1])
             gap = gradient / max(curvature, abs(gradient) / _LONGEST_GAP, 1e-30)
-            if abs(gap - 1) > 0.25 and gradient < _LONGEST_GAP * curvature:
+            if abs(gap - 1) > _WRONG_GAP and gradient < _LONGEST_GAP * curvature:
                 self.guessed = True
                 return 2.0, gap
         misfit += ((2 - _EXPONENTS) / 0.5) ** 2

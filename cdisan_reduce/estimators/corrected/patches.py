@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 WHOLE = np.inf
+_REACH = 5  # standard deviations, beyond which a Gaussian is below 4e-6
 
 
 def ratio(above: ArrayLike, below: ArrayLike) -> Floats:
@@ -28,7 +30,9 @@ def _axis(size: int, width: float) -> tuple[Floats, Floats, Floats, float]:
     else:
         nodes = np.linspace(0, size - 1, min(int(size / width) + 2, size))
         offsets = abs(np.arange(size) - nodes[:, None])
-        weights = np.exp(-0.5 * np.minimum(offsets / width, 5) ** 2) * (offsets < 5 * width)
+        weights = np.exp(-0.5 * np.minimum(offsets / width, _REACH) ** 2) * (
+            offsets < _REACH * width
+        )
         back = np.maximum(1 - offsets / (nodes[1] - nodes[0]), 0)
     squares = weights**2
     return weights, squares, back, float(np.mean(weights.sum(axis=1) ** 2 / squares.sum(axis=1)))

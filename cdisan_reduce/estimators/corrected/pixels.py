@@ -4,15 +4,19 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .patches import Floats, Patches, ramp, ratio
+from .patches import Floats, Mask, Patches, ramp, ratio
 from .pooling import PATTERN_LEFT, Evidence
 
-PRECISION = 1e-6  # of an intensity in one set, relative to the probes: no evidence is better
-FEWEST_SETS = 8  # no evidence with this many, and all of it with twice as many
-_LARGEST_SPECKLE = 80  # pixels
-_WEAK = 0.2  # of the typical probe-to-speckle ratio: weaker probes count for less
+PRECISION = 1e-6  # Single precision gives no intensity better than this, relative to the probes.
+FEWEST_SETS = 8  # This many sets give no evidence, and twice as many count in full.
+_LARGEST_SPECKLE = 80  # The area in pixels of a speckle at 9 pixels per lambda/D.
+# The rest are empirical.
+_WEAK = 0.2  # Probes count for less below this share of the typical probe-to-speckle ratio.
+_NOISE_SIGMAS = 1.5  # The variance must exceed the noise by this much to be surely the speckles'.
+# The widths in pixels over which that share, the speckles' level and their likeness are averaged.
+_SHARE_WIDTH, _LEVEL_WIDTH, _LIKENESS_WIDTH = 1.7, 3.6, 5
+_SHARED_AREA = 0.3  # An error that a speckle shares is weighed by this much of its area.
 
 
 class Pixels:
@@ -54,7 +58,7 @@ class Pixels:
         Pixels in a speckle.
     """
 
-    def __init__(self, means: Mapping[str, Floats], n: Floats, usable: NDArray[np.bool_]):
+    def __init__(self, means: Mapping[str, Floats], n: Floats, usable: Mask):
         self._means = {"": np.ones(n.shape), **means}
         self._central: dict[tuple[str, ...], Floats] = {}
         self.has_halves = "v1" in means
@@ -67,10 +71,10 @@ class Pixels:
         self.rest_s = np.maximum(self.unexplained(0)[[0, 1], [0, 1]], 0)
         self._measure_noise(usable)
 
-        noise = self.noise * (1 + self.noise_doubt + 1.5 / np.sqrt(n))
+        noise = self.noise * (1 + self.noise_doubt + _NOISE_SIGMAS / np.sqrt(n))
         noise += (100 * PRECISION) ** 2 * (self.probe**2 + self.static**2)  # the sums' rounding
-        self.share = Patches(n.shape, 1.7).mean(1 - noise / self.scatter, usable.astype(float))
-        self.share = np.maximum(self.share, 0)
+        share = Patches(n.shape, _SHARE_WIDTH).mean(1 - noise / self.scatter, usable.astype(float))
+        self.share = np.maximum(share, 0)
         weight = self.scatter**-2
         signal = np.maximum(self.scatter - self.noise, 0)
         self.moving = (signal * weight).sum(axis=0) / weight.sum(axis=0)
@@ -94,7 +98,7 @@ class Pixels:
             self._central[terms] = total
         return self._central[terms]
 
-    def _measure_noise(self, usable: NDArray[np.bool_]) -> None:
+    def _measure_noise(self, usable: Mask) -> None:
         floor = (PRECISION * self.probe**2) ** 2
         if self.has_halves:
             self._means |= {f"f{x}": self._means[f"e{x}p"] - self._means[f"e{x}m"] for x in "12"}
@@ -131,9 +135,9 @@ class Pixels:
         """Return the mean of a map over the pixels where the probes are strong."""
         return float(ratio((values * self.validity).sum(), self.validity.sum()))
 
-    def _validity(self, usable: NDArray[np.bool_]) -> Floats:
+    def _validity(self, usable: Mask) -> Floats:
         weaker = usable * self.probe.min(axis=0) ** 2
-        around = Patches(weaker.shape, 3.6).mean(self.speckle + self.noise.sum(axis=0), weaker)
+        around = Patches(usable.shape, _LEVEL_WIDTH).mean(self.speckle + sum(self.noise), weaker)
         strength = np.minimum(ratio(weaker, around), 100)
         enough = min(_WEAK * np.average(strength, weights=weaker**2), 2)
         return ramp(strength / enough, 0.1, 1) ** 2 * ramp(self.n, FEWEST_SETS, 2 * FEWEST_SETS)
@@ -145,7 +149,7 @@ class Pixels:
         alike = total = 0.0
         for z, p, w in ((field, power, self.validity), (field.T, power.T, self.validity.T)):
             if len(z) > 1:
-                weight, patches = w[1:] * w[:-1], Patches(z[1:].shape, 5)
+                weight, patches = w[1:] * w[:-1], Patches(z[1:].shape, _LIKENESS_WIDTH)
                 alike += abs(patches.gather(weight * z[1:] * z[:-1].conj())).sum()
                 total += patches.gather(weight * (p[1:] + p[:-1]) / 2).sum()
         likeness = min(float(ratio(alike, total)), 0.999)
@@ -155,7 +159,6 @@ class Pixels:
         self,
         value: Floats,
         slope: Floats,
-        *,
         white: Floats,
         speckled: Floats,
         bias: Floats,
@@ -170,16 +173,11 @@ class Pixels:
         """
         white, speckled = white / self.n, speckled / self.n
         shared = speckled + bias**2 + sum((PATTERN_LEFT * pattern) ** 2 for pattern in patterns)
-        gain = ratio(slope if lever is None else lever, white + (1 + 0.3 * self.area) * shared)
+        shared *= 1 + _SHARED_AREA * self.area
+        gain = ratio(slope if lever is None else lever, white + shared)
         weight = self.validity * gain
-        evidence = Evidence(
-            score=weight * value,
-            information=np.maximum(weight * slope, 0),
-            white=weight * gain * white,
-            speckled=weight * gain * speckled,
-            bias=weight * bias,
-            area=self.area,
-        )
+        errors = weight * gain * white, weight * gain * speckled, weight * bias
+        evidence = Evidence(weight * value, np.maximum(weight * slope, 0), *errors, self.area)
         for pattern in patterns:
             evidence = evidence.without(weight * pattern)
         return evidence

@@ -4,24 +4,25 @@ The map is built from coarse scales to fine. At each scale the evidence that is 
 with its noise, and a Wiener filter keeps the significant part.
 """
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .patches import WHOLE, Floats, Patches, ramp, ratio
 
-_WIDTHS = (51.2, 25.6, 12.8, 6.4, 3.2, 1.6, 0.8)  # pixels
-_SPECKLE_WIDTH = 3.2  # maps that are not `detailed` stop here
-_STRIPE = 4  # length over width
-_NOISE_MARGIN = 1.5  # how far the noise may exceed its model
-_NOISE_LEFT = 0.85  # the share of the noise that coarser scales have not absorbed
-_FINER_POWER = 0.25  # of the strongest coarser scale: plausible on weaker evidence
-PATTERN_LEFT = 0.3  # of a pattern that was measured and removed
+_WIDTHS = (51.2, 25.6, 12.8, 6.4, 3.2, 1.6, 0.8)  # The scales in pixels, an octave apart.
+_SPECKLE_WIDTH = 3.2  # Maps that are not `detailed` stop at this scale.
+# The rest are empirical.
+_STRIPE = 4  # The length of a stripe over its width.
+_NOISE_MARGIN = 1.5  # The noise may exceed its model by this factor.
+_NOISE_LEFT = 0.85  # The share of the noise that coarser scales have not absorbed.
+_FINER_POWER = 0.25  # This share of a coarser scale's power is plausible on weaker evidence.
+# A pattern needs this many speckles, and sigmas, to be measured. At most this much is removed.
+_PATTERN_SPECKLES, _PATTERN_SIGMAS, _PATTERN_MOST = 12, (2, 4), 4
+PATTERN_LEFT = 0.3  # The share of a pattern that stays after it has been measured and removed.
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(NamedTuple):
     """For each pixel, an equation ``score = information * parameter + errors``.
 
     Attributes
@@ -42,19 +43,20 @@ class Evidence:
     bias: Floats
     area: float
 
-    def _maps(self) -> tuple[Floats, ...]:
-        return self.score, self.information, self.white, self.speckled, self.bias
-
     def plus(self, other: "Evidence", share: float = 1.0) -> "Evidence":
         """Return this evidence together with independent evidence, or some share of it."""
-        pairs = zip(self._maps(), other._maps(), strict=True)
-        score, information, white, speckled, bias = (a + share * b for a, b in pairs)
-        return Evidence(score, information, white, speckled, bias, self.area)
+        score, information, *errors = np.array(self[:-1]) + share * np.array(other[:-1])
+        return Evidence(score, information, errors[0], errors[1], errors[2], self.area)
 
     def noise(self, patches: Patches) -> Floats:
         """Return the mean square error of the score, gathered over patches."""
         variance = patches.variance(self.white, self.speckled, self.area)
         return variance + patches.gather(self.bias) ** 2
+
+    def solved(self, patches: Patches) -> tuple[Floats, Floats]:
+        """Return the parameter in each patch, and its mean square error."""
+        total = patches.gather(self.information)
+        return ratio(patches.gather(self.score), total), ratio(self.noise(patches), total**2)
 
     def measure(self, pattern: Floats) -> tuple[float, float]:
         """Return how much of a speckled `pattern` the score holds, and the error of that.
@@ -63,23 +65,22 @@ class Evidence:
         """
         width, information = self.area**0.5, self.information
         both = ratio(np.array([self.score, pattern]), information)
-        score, rough = both - Patches(pattern.shape, 0.7 * width).mean(both, information)
+        score, rough = both - Patches(pattern.shape, width * 0.7).mean(both, information)
         power = float((information * rough**2).sum())
-        if not power > 0 or np.count_nonzero(information) < 12 * self.area:
+        if not power > 0 or np.count_nonzero(information) < _PATTERN_SPECKLES * self.area:
             return 0.0, np.inf
         amount = float((information * rough * score).sum()) / power
-        misfit = Patches(pattern.shape, width).gather(
-            information * rough * (score - amount * rough)
-        )
+        misfit = Patches(rough.shape, width).gather(information * rough * (score - amount * rough))
         return amount, max(float(np.linalg.norm(misfit)) / 2 / power, 1e-9)
 
     def without(self, pattern: Floats) -> "Evidence":
         """Remove a `pattern` of errors, of which about one is expected, with either sign."""
         amount, error = self.measure(pattern)
         known = 1 / (1 + error**2)
-        amount = known * np.clip(amount, -4, 4) * ramp(abs(amount) / error, 2, 4)
+        sure = known * ramp(abs(amount) / error, *_PATTERN_SIGMAS)
+        amount = sure * np.clip(amount, -_PATTERN_MOST, _PATTERN_MOST)
         left = np.sqrt(1 - known * (1 - PATTERN_LEFT**2))
-        return replace(self, score=self.score - amount * pattern, bias=self.bias + left * pattern)
+        return self._replace(score=self.score - amount * pattern, bias=self.bias + left * pattern)
 
 
 class Fit(NamedTuple):
@@ -111,7 +112,7 @@ def _scales(shape: tuple[int, ...], detailed: bool) -> list[Patches]:
             scales += [Patches(shape, length, width), Patches(shape, width, length)]
         if detailed or width >= _SPECKLE_WIDTH:
             scales.append(Patches(shape, width))
-    return scales + [Patches(shape, 0)] * detailed
+    return [*scales, Patches(shape, 0)] if detailed else scales
 
 
 def _sigmas(power_ratio: float, freedom: float) -> float:

@@ -1,24 +1,24 @@
 """What the corrected image says about itself: header cards, and notes in plain words."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .amplitude import Amplitude
-from .patches import Floats, Patches, ramp
+from .patches import Floats, Mask, Patches, ramp
 from .solution import Corrections
 
-_FEWEST_PIXELS = 100
-_BACKGROUND = 8  # pixels: what varies more slowly than this may be a disc
-_SPECKLE = 2  # pixels
-_TENTH = 1.2816  # sigmas that a tenth of normal errors exceed, on each side
-_QUARTER = 0.6745
-_SYSTEMATIC = 1.5  # beyond this factor, systematic errors are larger than statistical ones
+_FEWEST_PIXELS = 100  # About ten speckles, which give a scatter to 25%.
+_TENTH, _QUARTER = 1.2816, 0.6745  # The sigmas that these shares of normal errors exceed, each way.
+_SYSTEMATIC = 1.5  # Beyond this factor, systematic errors are larger than statistical ones.
+# The rest are empirical. What varies more slowly than the first width, in pixels, may be a disc.
+_BACKGROUND, _SPECKLE, _WINGS = 8, 2, (4, 16)
+_OUTSTANDING = 5  # A peak this far above the upper quartile may be a planet.
+_UNDER_SPECKLES = 1.3, 2  # The extra scatter under static speckles that shows them to be its cause.
 
 Cards = dict[str, tuple[object, str]]
 
 
 def scatter_over_sigma(
-    image: Floats, variance: Floats, static: Floats, usable: NDArray[np.bool_]
+    image: Floats, variance: Floats, static: Floats, usable: Mask
 ) -> float | None:
     """Return by what factor the image's errors exceed its sigma; None if that cannot be told.
 
@@ -32,8 +32,8 @@ def scatter_over_sigma(
     negative = np.sqrt(2 * np.mean(np.minimum(image / sigma, 0)[usable] ** 2))
 
     # A bright planet's rings are rough too, so each outstanding peak excuses its surroundings.
-    peaks = np.maximum(image - 5 * np.quantile(abs(image[usable]), 0.75), 0)
-    wings = sum(Patches(image.shape, w).mean(peaks, np.ones_like(peaks)) for w in (4, 16))
+    peaks = np.maximum(image - _OUTSTANDING * np.quantile(abs(image[usable]), 0.75), 0)
+    wings = sum(Patches(image.shape, w).mean(peaks, np.ones_like(peaks)) for w in _WINGS)
     sigma = np.hypot(sigma, wings / 2)
 
     patches, kept = Patches(image.shape, _BACKGROUND), usable
@@ -43,7 +43,9 @@ def scatter_over_sigma(
         kept = usable & (rough <= 2 * np.quantile(rough[usable], 0.8))
     thirds = np.array_split(rough[usable][np.argsort(static[usable] / sigma[usable])], 3)
     factors = np.array([np.quantile(third, 0.8) for third in thirds]) / _TENTH
-    speckled = np.sqrt(np.mean(factors**2)) * ramp(factors[2] / max(factors[0], 1), 1.3, 2)
+    speckled = np.sqrt(np.mean(factors**2)) * ramp(
+        factors[2] / max(factors[0], 1), *_UNDER_SPECKLES
+    )
 
     fine = (image - Patches(image.shape, _SPECKLE).mean(image, weight)) / sigma
     everywhere = np.quantile(abs(fine[usable]), 0.5) / _QUARTER
@@ -57,23 +59,21 @@ class Report:
         self._applied = dict.fromkeys(("drift", "offset", "angle", "jitter"), False)
         self._samples: list[Floats] = []
 
-    def add(self, corrections: Corrections, given: Floats, usable: NDArray[np.bool_]) -> None:
+    def add(self, corrections: Corrections, given: Floats, usable: Mask) -> None:
         """Take note of a tile's corrections, and of the user's sine of theta."""
         maps = corrections.loss, corrections.offset, corrections.sine, corrections.jitter
         for name, values in zip(self._applied, maps, strict=True):
             self._applied[name] |= bool(values.any())
-        sample = (
-            np.degrees(np.arcsin(given + corrections.sine)),
-            np.sqrt((corrections.offset**2).sum(axis=1).mean(axis=0)),
-            corrections.change,
-            corrections.trust,
-        )
-        self._samples.append(np.array([values[usable] for values in sample]))
+        theta = np.degrees(np.arcsin(given + corrections.sine))
+        offset = np.sqrt((corrections.offset**2).sum(axis=1).mean(axis=0))
+        sample = np.array([theta, offset, corrections.change, corrections.trust])
+        self._samples.append(sample[:, usable])
 
     def finish(self, amplitude: Amplitude, factor: float | None) -> tuple[Cards, list[str]]:
         """Return the cards and the notes. `factor` is from `scatter_over_sigma`."""
         applied = [name for name, used in self._applied.items() if used]
-        applied += ["amplitude"] * amplitude.drifts
+        if amplitude.drifts:
+            applied.append("amplitude")
         cards: Cards = {"CORRECTS": (",".join(applied) or "none", "corrections applied")}
         notes: list[str] = []
         theta, offset, change, trust = np.concatenate(self._samples, axis=1)

@@ -1,22 +1,23 @@
 """The corrected equation, and the corrections that go into it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .angle import fit_angle
 from .jitter import fit_jitter
 from .motion import Motion
 from .offsets import fit_offsets, solve_probes
-from .patches import Floats
+from .patches import Floats, Mask
 from .pixels import FEWEST_SETS, Pixels
 from .timing import Timing
 
+# Beyond this offset or this sine, a probe is more error than probe (empirical).
+_WILD_OFFSET, _WILD_SINE = 0.5, 0.6
 
-@dataclass(frozen=True)
-class Corrections:
+
+class Corrections(NamedTuple):
     """Maps that turn the paper's equation into ours.
 
     Attributes
@@ -48,9 +49,10 @@ class Corrections:
     trust: Floats
 
     @property
-    def wild(self) -> NDArray[np.bool_]:
+    def wild(self) -> Mask:
         """Where the probes are so far from the paper's that they hardly probe."""
-        return ((self.offset**2).sum(axis=1) > 0.5**2).any(axis=0) | (abs(self.sine) > 0.6)
+        size = np.linalg.norm(self.offset, axis=1).max(axis=0)
+        return (size > _WILD_OFFSET) | (abs(self.sine) > _WILD_SINE)
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "Corrections":
@@ -62,7 +64,7 @@ class Corrections:
 def fit_corrections(
     means: Mapping[str, Floats],
     degrees: Mapping[str, int],
-    usable: NDArray[np.bool_],
+    usable: Mask,
     given: Floats,
     timing: Timing,
     timed: bool,
@@ -106,12 +108,12 @@ def fit_corrections(
         sine_variance=sine.variance + sine.value**2 * (weak + size),
         loss=motion.loss * unit,
         jitter=jitter.separate / (16 * pixels.probe**2) * unit,
-        apparent=apparent * unit * (not motion.guessed),
+        apparent=np.zeros_like(apparent) if motion.guessed else apparent * unit,
         change=motion.change,
         trust=motion.trust,
     )
-    for field in fields(Corrections):
-        np.copyto(getattr(result, field.name)[..., *box], getattr(found, field.name), where=usable)
+    for whole, part in zip(result, found, strict=True):
+        np.copyto(whole[..., *box], part, where=usable)
     return result
 
 
@@ -140,11 +142,8 @@ def solve(
     slopes = {"i0": np.ones_like(sine), "d1d2": -stretch * sine / (8 * both)}
     for x, name in enumerate("12"):
         by_square = stretch / (16 * probe[x] ** 2)
-        slopes |= {
-            f"s{name}": by_denominator[x],
-            f"d{name}": by_d[x],
-            f"d{name}d{name}": -by_square,
-        }
+        slopes[f"s{name}"], slopes[f"d{name}"] = by_denominator[x], by_d[x]
+        slopes[f"d{name}d{name}"] = -by_square
         if "v1" in means:
             slopes[f"v{name}"] = by_square / 4
 
