@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ..errors import InputError
-from .output import PathLike
+from .output import PathLike, identity
 
 Inputs = PathLike | Iterable[PathLike]
 
@@ -50,12 +50,6 @@ def family(path: Path) -> str:
 def numbers_in(path: Path) -> list[int]:
     """Return the numbers in a file's name."""
     return [int(digits) for digits in _DIGITS.findall(stem(path))]
-
-
-def identity(path: PathLike) -> tuple[int, int] | str:
-    """Return a key that is the same for every name of one file."""
-    status = os.stat(path)
-    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
 
 
 def _in_folder(folder: Path) -> list[Path]:
@@ -140,11 +134,11 @@ def find_files(
     found = [path for item in items for path in _expand(item)]
     # A shell's raw/* brings timing files and hidden files along.
     found = [p for p in found if not (_SIDECAR.search(p.name) or p.name.startswith("._"))]
-    excluded = {identity(path) for path in exclude if os.path.exists(path)}
+    excluded = set(map(identity, exclude))
     seen: set[object] = set()
     files, twice = [], []
     for path in sorted(found, key=lambda path: len(path.name)):
-        file = identity(path)
+        file = identity(path) or path
         unpacked = (os.path.abspath(path.parent), _PACKING.sub("", path.name))
         if file in seen or unpacked in seen:
             twice.append(path)

@@ -1,7 +1,6 @@
 """Opening small FITS files (images, calibrations, products) with Astropy."""
 
 import os
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from ..errors import InputError
+from ..quiet import quietly
 from .cards import value
 from .output import PathLike
 
@@ -29,11 +29,13 @@ def open_fits(path: PathLike, what: str) -> Iterator[fits.HDUList]:
         cause = "is a folder" if os.path.isdir(path) else "does not exist"
         raise InputError(f"the {what} {cause}", "Name a FITS file", path)
     try:
-        with warnings.catch_warnings(), open(path, "rb") as file:
-            warnings.simplefilter("ignore", AstropyWarning)
-            with fits.open(file, memmap=False) as hdus:
-                check_format(hdus[0].header, path)
-                yield hdus
+        with (
+            quietly(AstropyWarning),
+            open(path, "rb") as file,
+            fits.open(file, memmap=False) as hdus,
+        ):
+            check_format(hdus[0].header, path)
+            yield hdus
     except InputError:
         raise
     except _DAMAGE as error:

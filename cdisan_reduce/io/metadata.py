@@ -1,9 +1,7 @@
 """The cards that a product inherits from its input."""
 
-import copy
 import datetime
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +9,8 @@ from astropy.io import fits
 
 from ..headers import header_text
 from .cards import Cards, date_and_time, exposure_time, number, start_mjd, value
+from .fastfits.header import mended_card
+from .wcs import is_wcs_card
 
 _MJD_ZERO = datetime.datetime(1858, 11, 17)
 _TEXT = ("TELESCOP", "INSTRUME", "DETECTOR", "OBSERVAT", "OBSERVER", "ORIGIN", "PROP-ID")
@@ -19,6 +19,7 @@ _STRUCTURE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|BUNIT|EXTNAME|EXTVER"
     r"|CHECKSUM|DATASUM|DATAMIN|DATAMAX|INHERIT|LONGSTRN|END"
 )
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:[\d.]+)?")
 _TIMES = re.compile(r"(DATE|MJD)-?(OBS|BEG|AVG|END|REF[IF]?)|OBSGEO-.")
 
 
@@ -73,8 +74,6 @@ def valid_header(header: fits.Header) -> fits.Header:
 
     Times are rewritten so that Astropy finds nothing to mend when it reads them.
     """
-    from .wcs import is_wcs_card
-
     kept = fits.Header()
     for card in header.cards:
         name = card.keyword
@@ -82,18 +81,10 @@ def valid_header(header: fits.Header) -> fits.Header:
             continue
         if name in kept and name not in ("HISTORY", "COMMENT", ""):
             continue
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                card = copy.copy(card)
-                card.verify("silentfix+exception")
-                valid = card.image.isascii() and card.image.isprintable()
-                valid &= not isinstance(card.value, fits.Undefined)
-        except (fits.VerifyError, ValueError):
+        card = mended_card(card)
+        if card is None or isinstance(card.value, fits.Undefined):
             continue
-        if name.startswith("DATE"):
-            valid &= bool(re.fullmatch(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:[\d.]+)?", str(card.value)))
-        if valid:
-            kept.append(fits.Card.fromstring(card.image), end=True)
+        if not name.startswith("DATE") or _ISO_DATE.fullmatch(str(card.value)):
+            kept.append(card, end=True)
     _copy_times(header, kept, Cards())
     return kept

@@ -1,5 +1,6 @@
 """Writing files so that none is ever half written, and no input is ever replaced."""
 
+import errno
 import hashlib
 import os
 import re
@@ -15,19 +16,36 @@ PARTIAL_PREFIX = ".partial-"
 _LONGEST_NAME = 48
 
 
+def _sync(path: Path) -> None:
+    """Wait until a file's content, or a folder's list of names, is on the disk."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Windows cannot open a folder, and some network file systems cannot sync one.
+        if error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+            raise
+
+
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a hidden path beside `path`, which becomes `path` only if the block succeeds.
 
     Missing folders are made. The hidden path ends as `path` does, so that writers which choose
-    a format by suffix still work.
+    a format by suffix still work. The file is synced before it is renamed and its folder after,
+    so that a power cut leaves the old file or the new one, whole.
     """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{PARTIAL_PREFIX}{os.urandom(6).hex()}-{path.name[-40:]}")
     try:
         yield partial
+        _sync(partial)
         os.replace(partial, path)
+        _sync(path.parent)
     except OSError as error:
         if error.errno and (error.filename is None or str(error.filename) == str(partial)):
             error.filename, error.filename2 = str(path), None
@@ -44,12 +62,13 @@ def write_text(path: PathLike, text: str) -> None:
             partial.write_bytes(content)
 
 
-def _identity(path: PathLike) -> tuple[int, int] | None:
+def identity(path: PathLike) -> tuple[int, int] | str | None:
+    """Return a key that is the same for every name of one file, or None if there is no file."""
     try:
         status = os.stat(path)
     except OSError:
         return None
-    return status.st_dev, status.st_ino
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
 
 
 def check_outputs(
@@ -68,14 +87,14 @@ def check_outputs(
     """
     existing = {}
     for path in map(Path, paths):
-        if identity := _identity(path):
-            existing[identity] = path
+        if found := identity(path):
+            existing[found] = path
         elif not (above := next(p for p in path.absolute().parents if p.exists())).is_dir():
             raise InputError("this is a file, not a folder", "Choose another output", above)
     if not existing:
         return
     for source in inputs:
-        if isinstance(source, str | os.PathLike) and (found := _identity(source)) in existing:
+        if isinstance(source, str | os.PathLike) and (found := identity(source)) in existing:
             raise InputError(
                 "the output would overwrite an input", "Choose another output", existing[found]
             )
@@ -84,7 +103,7 @@ def check_outputs(
             raise InputError("the output is a folder", "Name a file", path)
         if not overwrite:
             raise InputError(
-                "the output already exists", "Choose another output, or pass --overwrite", path
+                "the output already exists", "Choose another output, or pass `overwrite=True`", path
             )
 
 

@@ -18,7 +18,9 @@ from .cards import unix_to_mjd
 from .finding import stem
 from .text import read_text
 
-_BLOCK = 1 << 18
+_BLOCK = 1 << 18  # Characters that are parsed at a time, so that they stay in the cache.
+_OPENING = 8192  # Characters that hold the comments and the first row.
+_LATEST_SECONDS = 1e11  # A larger Unix time, past the year 5000, is in some other unit.
 _NUMBER = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 _ROW = re.compile(rf"^[ \t]*{_NUMBER}(?:[ \t]+{_NUMBER}){{2,}}[ \t]*$", re.MULTILINE)
 _BROKEN_ROW = re.compile(r"^[ \t]*[0-9]+[ \t][^#\n]{0,200}[0-9]{9}\.[0-9]", re.MULTILINE)
@@ -137,6 +139,11 @@ def _rows(text: str, path: Path) -> NDArray[np.float64]:
     return np.concatenate(blocks)
 
 
+def _mjd(seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Turn Unix times into MJD, with NaN for a number that is no such time."""
+    return np.where((seconds > 0) & (seconds < _LATEST_SECONDS), unix_to_mjd(seconds), np.nan)
+
+
 def read_timing(path: Path, n_frames: int) -> Timing:
     """Read a timing file for a cube of `n_frames` frames.
 
@@ -159,8 +166,18 @@ def read_timing(path: Path, n_frames: int) -> Timing:
     if len(index) == n_frames > 0 and index[0] == 1 and index[-1] == n_frames:
         index = index - 1  # Another logger, counting from one.
     inside = index < n_frames
-    mjd = np.where((time > 0) & (time < 1e11), unix_to_mjd(time), np.nan)
     timing = Timing(np.full(n_frames, np.nan), np.full(n_frames, np.nan), len(index))
     timing.counter[index[inside].astype(np.int64)] = counter[inside]
-    timing.mjd[index[inside].astype(np.int64)] = mjd[inside]
+    timing.mjd[index[inside].astype(np.int64)] = _mjd(time[inside])
     return timing
+
+
+def logged_mjd(path: Path) -> float | None:
+    """Return the time (MJD) of the first row in the timing file beside a FITS file, or None."""
+    if (timing := timing_path(path)) is None:
+        return None
+    try:
+        seconds = _rows(read_text(timing)[:_OPENING].rpartition("\n")[0] + "\n", timing)[:1, 2]
+    except InputError:
+        return None
+    return next((float(mjd) for mjd in _mjd(seconds) if mjd > 0), None)

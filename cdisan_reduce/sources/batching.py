@@ -11,13 +11,12 @@ from ..io.fastfits.pixels import FrameReader
 from ..sets import SetBatch
 from .layouts.plan import Grid, Integers, Plan
 
-# A mapping keeps a file open, and costs more than copying a few small frames.
-_MOST_WINDOWS = 24
-_SMALLEST_WINDOW = 256 << 10
-_MOST_BYTES = 512 << 20
-_COPIED_BYTES = 32 << 20
-_FEWEST_COPIED_SETS = 16
-_LONGEST_GAP = 64
+_MOST_WINDOWS = 24  # Each mapped window keeps a file open.
+_SMALLEST_WINDOW = 256 << 10  # Mapping fewer bytes costs more than copying them.
+_MOST_BYTES = 512 << 20  # The largest batch of any kind.
+_COPIED_BYTES = 32 << 20  # A batch that is copied should stay in the processor's cache...
+_FEWEST_COPIED_SETS = 16  # ...but with fewer sets the kernel's cost for each batch shows.
+_LONGEST_GAP = 64  # Frames further apart than this, or than a cycle, are read separately.
 
 
 class Batcher:
@@ -54,14 +53,16 @@ class Batcher:
                 kind[kind == index] = -1
         if len(grid.extra):
             kind[np.isin(grid.number, grid.extra[:, 0])] = -1
-        plain = len(used) <= _MOST_WINDOWS and not any(i.gzipped or i.tiling for i in images)
+        plain = len(used) <= _MOST_WINDOWS and all(image.mappable for image in images)
+        # Each batch from tiles through time costs a pass over their bytes, so it stays whole.
+        deep = images[0].sequential and not images[0].gzipped
         ny, nx = images[0].shape
         for begin, end in pairwise([0, *(np.flatnonzero(np.diff(kind)) + 1).tolist(), len(kind)]):
             mixed = kind[begin] < 0
             itemsize = 8 if mixed else encodings[kind[begin]].dtype.itemsize
             set_bytes = len(self._plan.cycle) * ny * nx * itemsize
             step = max(1, _MOST_BYTES // set_bytes)
-            if mixed or not plain:
+            if mixed or not (plain or deep):
                 step = min(step, max(_COPIED_BYTES // set_bytes, _FEWEST_COPIED_SETS))
             for first in range(begin, end, step):
                 some = grid.select(slice(first, min(first + step, end)))
@@ -93,7 +94,7 @@ class Batcher:
         for cube, first, stop in windows:
             image = self._images[cube]
             large = (stop - first) * image.frame_bytes >= _SMALLEST_WINDOW
-            if large and len(buffers) < _MOST_WINDOWS and not (image.gzipped or image.tiling):
+            if large and len(buffers) < _MOST_WINDOWS and image.mappable:
                 sources.append(len(buffers))
                 shifts.append(-first)
                 buffers.append(self._reader.map(image, first, stop))

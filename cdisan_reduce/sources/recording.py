@@ -1,5 +1,6 @@
 """A recording: the files of one observation, seen as numbered sets."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -26,6 +27,8 @@ from .layouts.remarks import Remarks
 
 if TYPE_CHECKING:
     from astropy.io import fits
+
+_CHEAP_TO_UNPACK = 16 << 20  # These bytes take less time than handing a part to a worker.
 
 SetValues = tuple[NDArray[np.int64], NDArray[np.float64]]
 
@@ -162,6 +165,27 @@ class Recording:
         """`locate` the first complete set whose number is at least `number`."""
         grid = next(self.plan.grids(*self._bounds(number, None), 1))
         return self.locate(int(grid.number[0]))
+
+    @property
+    def gzipped(self) -> bool:
+        """Whether the files must be unpacked from their top each time that they are opened."""
+        return self.cubes[0].image.gzipped
+
+    def cheap_cut(self, number: int, step: int) -> int:
+        """Return `number`, or a later place to begin a part if that would unpack frames twice.
+
+        Gzip files and tiles through time are unpacked from their top. A cut that lies deep in
+        one moves on, by multiples of `step` sets, to just after the next file begins.
+        """
+        image = self.cubes[0].image
+        if not image.sequential or number >= self.span:
+            return number
+        path, row, _ = self.locate_from(number)
+        if row * image.frame_bytes <= _CHEAP_TO_UNPACK:
+            return number
+        later = range(number, self.span, step)
+        index = bisect_left(later, True, key=lambda n: self.locate_from(n)[0] != path)
+        return later[index] if index < len(later) else self.span
 
     def set_means(
         self,

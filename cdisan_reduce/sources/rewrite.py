@@ -4,11 +4,11 @@ import gzip
 import os
 import shutil
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, cast
+from typing import IO
 
 import numpy as np
 from astropy.io import fits
@@ -19,11 +19,12 @@ from ..io.fastfits.header import BLOCK, descriptive_cards
 from ..io.fastfits.image import Encoding
 from ..io.fastfits.pixels import FrameReader
 from ..io.output import PathLike, atomic_path, check_outputs
+from ..io.streaming import append_hdu
 from ..progress import progress
 from .layouts.cubes import Cube
 from .recording import Recording
 
-_STEP_BYTES = 16 << 20
+_STEP_BYTES = 16 << 20  # Copied at a time.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,22 +83,17 @@ class _Copier:
     appendix: Appendix | None
     advance: Callable[[float], None]
 
-    def _header(self, out: IO[bytes], header: fits.Header, cube: Cube | None) -> None:
+    def _edited(self, header: fits.Header, cube: Cube | None) -> fits.Header:
         before = header.tostring()
         if self.edit:
             self.edit(header, cube)
         if header.tostring() != before:
             for name in ("CHECKSUM", "ZHECKSUM"):
                 header.remove(name, ignore_missing=True)
-        out.write(header.tostring().encode("ascii"))
+        return header
 
-    def _frames(self, out: IO[bytes], hdu: Hdu, cube: Cube, reader: FrameReader) -> None:
+    def _frames(self, cube: Cube, dtype: np.dtype, reader: FrameReader) -> Iterator[NDArray]:
         image = cube.image
-        encoding = _floating(image.encoding) if self.transform else image.encoding
-        # The copy of a cube that is cut short keeps its claim, which tells how many frames are
-        # lost, unless something has to follow it.
-        n = cube.n if self.appendix else image.claimed
-        self._header(out, _plain_header(hdu, cube, encoding, n), cube)
         times, angles = (cube.times(), cube.angles()) if self.transform else (None, None)
         step = max(1, _STEP_BYTES // (8 * image.shape[0] * image.shape[1]))
         for first in range(0, cube.n, step):
@@ -112,46 +108,54 @@ class _Copier:
                 )
                 changed = self.transform(image.encoding.physical(frames), info)
                 frames = np.broadcast_to(changed, frames.shape)
-            out.write(np.ascontiguousarray(frames, encoding.dtype.newbyteorder(">")).data)
+            yield np.ascontiguousarray(frames, dtype.newbyteorder(">"))
             self.advance(len(rows))
-        if n == cube.n:
-            out.write(bytes(-out.tell() % BLOCK))
 
-    def _as_it_is(self, out: IO[bytes], hdu: Hdu, cube: Cube | None, source: IO[bytes]) -> None:
-        self._header(out, hdu.header.to_astropy(), cube)
-        for begin in range(0, hdu.held, _STEP_BYTES):
-            data = np.empty(min(_STEP_BYTES, hdu.held - begin), np.uint8)
-            with reading(hdu.path):
-                read_exactly(source, hdu.path, hdu.offset + begin, data)
-            out.write(data.data)
-            self.advance(cube.n * len(data) / hdu.held if cube else 0)
-        if hdu.held == hdu.size:
-            fill = b" " if str(hdu.header.get("XTENSION")).strip() == "TABLE" else b"\0"
-            out.write(fill * (-out.tell() % BLOCK))
+    def _as_it_is(self, target: Path, hdu: Hdu, cube: Cube | None, source: IO[bytes]) -> None:
+        with open(target, "ab") as out:
+            out.write(self._edited(hdu.header.to_astropy(), cube).tostring().encode("ascii"))
+            for begin in range(0, hdu.held, _STEP_BYTES):
+                data = np.empty(min(_STEP_BYTES, hdu.held - begin), np.uint8)
+                with reading(hdu.path):
+                    read_exactly(source, hdu.path, hdu.offset + begin, data)
+                out.write(data.data)
+                self.advance(cube.n * len(data) / hdu.held if cube else 0)
+            if hdu.held == hdu.size:
+                fill = b" " if str(hdu.header.get("XTENSION")).strip() == "TABLE" else b"\0"
+                out.write(fill * (-out.tell() % BLOCK))
 
     def copy(self, cubes: list[Cube], target: Path) -> None:
-        """Copy the file of some cubes."""
+        """Copy the file of some cubes to a new file."""
         path, gzipped = cubes[0].path, cubes[0].image.gzipped
         by_offset = {cube.image.header_offset: cube for cube in cubes}
-        with ExitStack() as stack:
-            out = cast(IO[bytes], stack.enter_context(open(target, "wb")))
-            if gzipped:
-                out = cast(IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", 1, out, 0)))
-            reader = stack.enter_context(FrameReader())
-            with reading(path):
-                source = stack.enter_context(open_bytes(path, gzipped))
-            hdus = scan_file(path)
+        hdus = scan_file(path)
+        with FrameReader() as reader, open_bytes(path, gzipped) as source:
             for hdu in hdus:
                 cube = by_offset.get(hdu.header_offset)
                 in_the_way = self.appendix is not None and hdu.held < hdu.size
                 if cube and (self.transform or in_the_way):
-                    self._frames(out, hdu, cube, reader)
+                    stored = cube.image.encoding
+                    encoding = _floating(stored) if self.transform else stored
+                    # The copy of a cube that is cut short keeps its claim, which tells how many
+                    # frames are lost, unless something has to follow it.
+                    n = cube.n if self.appendix else cube.image.claimed
+                    header = self._edited(_plain_header(hdu, cube, encoding, n), cube)
+                    append_hdu(target, header, self._frames(cube, encoding.dtype, reader))
                 elif not in_the_way:
-                    self._as_it_is(out, hdu, cube, source)
+                    self._as_it_is(target, hdu, cube, source)
             if hdus[0].unverified and not self.transform:
                 verify_gzip(source, path, hdus[0].unverified)
-            if self.appendix:
+        if self.appendix:
+            with open(target, "ab") as out:
                 out.write(self.appendix(cubes))
+        if gzipped:
+            with (
+                atomic_path(target) as packed,
+                open(target, "rb") as plain,
+                open(packed, "wb") as out,
+                gzip.GzipFile("", "wb", 1, out, 0) as stream,
+            ):
+                shutil.copyfileobj(plain, stream)
 
 
 def rewrite(

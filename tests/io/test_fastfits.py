@@ -134,7 +134,7 @@ def test_unsigned_64_bit_counts_keep_their_low_bits(tmp_path):
     seed=st.integers(0, 99),
     dtype=st.sampled_from(["u1", "i2", "u2", "i4", "f4", "f8"]),
     algorithm=st.sampled_from(["RICE_1"] * 4 + ["GZIP_1", "GZIP_2", "NOCOMPRESS"]),
-    tile=st.sampled_from([None, (1, 5, 70), (2, 5, 70), (1, 2, 70), (3, 2, 33), (7, 5, 70)]),
+    tile=st.sampled_from([None, (2, 5, 70), (1, 2, 70), (3, 2, 33), (7, 5, 70), (7, 1, 3)]),
     dither=st.sampled_from([-1, 1, 2]),
     first=st.integers(0, 5),
 )
@@ -154,12 +154,11 @@ def test_tiles_equal_astropys(tmp_path_factory, seed, dtype, algorithm, tile, di
 
 @pytest.mark.parametrize("dither", [-1, 1, 2])
 @pytest.mark.parametrize(("dtype", "tile"), [("f4", None), ("f8", (1, 100, 120))])
-def test_quantized_tiles_equal_astropys(tmp_path, monkeypatch, dtype, tile, dither):
+def test_quantized_tiles_equal_astropys(tmp_path, dtype, tile, dither):
     data = np.random.default_rng(0).normal(size=(3, 100, 120)).astype(dtype)
     data[2, 5, :2] = np.nan, 0
     options = {"tile_shape": tile, "quantize_method": dither, "dither_seed": 9999}
     fits.CompImageHDU(data, **options).writeto(tmp_path / "a.fits")
-    monkeypatch.delattr("cdisan_reduce.io.fastfits.other_tiles.unpack")
     np.testing.assert_array_equal(
         ours(tmp_path / "a.fits", 1), fits.getdata(tmp_path / "a.fits")[1:]
     )

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import IO, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from .hdus import RECOPY, Hdu, open_bytes, read_exactly, reading
 
 _FORM = re.compile(r"([0-9]{0,9})([LXBIJKAEDCMPQ])")
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
-_WIDTHS = dict(zip("LBIJKAEDCMPQ", (1, 1, 2, 4, 8, 1, 4, 8, 8, 16, 8, 16), strict=True))
+WIDTHS = dict(zip("LBIJKAEDCMPQ", (1, 1, 2, 4, 8, 1, 4, 8, 8, 16, 8, 16), strict=True))
 _CHUNK_BYTES = 1 << 20
 
 
@@ -40,7 +40,7 @@ def row_type(hdu: Hdu) -> tuple[np.dtype, dict[str, int]]:
             kind = {**_NUMBERS, "P": (">u4", 2), "Q": (">i8", 2)}.get(code)
         if kind and name not in fields:
             fields[name], numbers[name] = (kind, offset), number
-        offset += -(-repeat // 8) if code == "X" else repeat * _WIDTHS[code]
+        offset += -(-repeat // 8) if code == "X" else repeat * WIDTHS[code]
     if offset != hdu.integer("NAXIS1", least=1) or offset > limits.MAX_TABLE_BYTES:
         raise InputError("the header is damaged: the columns do not fill NAXIS1", RECOPY, hdu.path)
     layout = {
@@ -85,9 +85,13 @@ class BinTable:
         step = max(1, _CHUNK_BYTES // self.dtype.itemsize)
         with reading(self.path), open_bytes(self.path, self.gzipped) as stream:
             for begin in range(first, stop, step):
-                raw = np.empty(min(step, stop - begin) * self.dtype.itemsize, np.uint8)
-                read_exactly(stream, self.path, self.offset + begin * self.dtype.itemsize, raw)
-                yield raw.view(self.dtype)
+                yield self.read(stream, begin, min(begin + step, stop))
+
+    def read(self, stream: IO[bytes], first: int, stop: int) -> NDArray:
+        """Return the rows from `first` to `stop` of the open file."""
+        raw = np.empty((stop - first) * self.dtype.itemsize, np.uint8)
+        read_exactly(stream, self.path, self.offset + first * self.dtype.itemsize, raw)
+        return raw.view(self.dtype)
 
     def numbers(self, rows: NDArray, name: str) -> NDArray[np.float64]:
         """Return a column of some rows as numbers, with NaN where there is none."""

@@ -1,9 +1,12 @@
 """A FITS header whose cards are parsed only when asked for."""
 
+import copy
 import re
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
+
+from ...quiet import quietly
 
 if TYPE_CHECKING:
     from astropy.io import fits
@@ -12,6 +15,8 @@ BLOCK = 2880
 CARD = 80
 
 _UP_TO_VALUE = re.compile(r"(?=([^=]{0,79}+=)?).{80}")
+_CONTINUED_CARD = re.compile(r".{80}(?:CONTINUE.{72})*")
+_CARD_OPENING = re.compile(r"COMMENT |HISTORY | {8}|.{8}= |HIERARCH [^=]+=")
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 _REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ED][+-]?[0-9]+)?")
@@ -107,28 +112,28 @@ class RawHeader(Mapping[str, Any]):
 
     def to_astropy(self) -> "fits.Header":
         """Return an Astropy header with every card that Astropy can read or mend."""
-        import warnings
-
         from astropy.io import fits
 
-        images: list[str] = []
-        for begin in range(0, len(self._text), CARD):
-            image = self._text[begin : begin + CARD]
-            if images and image.startswith("CONTINUE"):
-                images[-1] += image
-            else:
-                images.append(image)
         cards = []
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            for image in images:
-                try:
-                    card = fits.Card.fromstring(image)
-                    card.verify("silentfix+exception")
-                    cards.append(fits.Card.fromstring(card.image))
-                except (fits.VerifyError, ValueError, Warning):
-                    continue
+        for image in _CONTINUED_CARD.findall(self._text):
+            if card := mended_card(fits.Card.fromstring(image)):
+                cards.append(card)
         return fits.Header(cards)
+
+
+def mended_card(card: "fits.Card") -> "fits.Card | None":
+    """Return a copy of a card that meets the standard, or None if Astropy cannot mend it."""
+    from astropy.io import fits
+
+    card = copy.copy(card)
+    try:
+        with quietly():
+            card.verify("silentfix+exception")
+            image = card.image
+    except (fits.VerifyError, ValueError):
+        return None
+    valid = image.isascii() and image.isprintable() and _CARD_OPENING.match(image)
+    return fits.Card.fromstring(image) if valid else None
 
 
 def descriptive_cards(raw: RawHeader) -> "fits.Header":

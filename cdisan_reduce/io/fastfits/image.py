@@ -11,7 +11,10 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from .. import limits
 from .hdus import DTYPES, RECOPY, Hdu
-from .tiles import Tiling
+from .tiling import Tiling
+
+# Tiles up to this many frames deep cost less to unpack than a batch of sets does to sum.
+_SHALLOW_FRAMES = 256
 
 
 class Encoding(NamedTuple):
@@ -52,6 +55,16 @@ class Image:
     encoding: Encoding
     tiling: Tiling | None
     unverified: int
+
+    @property
+    def mappable(self) -> bool:
+        """Whether the frames lie in the file as they are."""
+        return not (self.gzipped or self.tiling)
+
+    @property
+    def sequential(self) -> bool:
+        """Whether a frame can be reached only by unpacking many of those before it."""
+        return self.gzipped or bool(self.tiling and self.tiling.depth > _SHALLOW_FRAMES)
 
     @property
     def frame_bytes(self) -> int:
@@ -112,7 +125,11 @@ def image_of(hdu: Hdu) -> Image | None:
     bitpix = hdu.integer(f"{z}BITPIX", least=-64)
     if bitpix not in DTYPES:
         raise InputError(f"the header is damaged: ZBITPIX = {bitpix}", RECOPY, hdu.path)
-    tiling = Tiling.of(hdu, axes, kept) if hdu.tiled and claimed else None
+    tiling = (
+        Tiling.of(hdu, axes, kept[2] if len(kept) > 2 else len(axes))
+        if hdu.tiled and claimed
+        else None
+    )
     held = tiling.whole_frames(hdu) if tiling else hdu.held // (nx * ny * abs(bitpix) // 8)
     return Image(
         hdu.path,
@@ -122,7 +139,7 @@ def image_of(hdu: Hdu) -> Image | None:
         min(held, claimed),
         claimed,
         (ny, nx),
-        _encoding(hdu, bitpix),
+        _encoding(hdu, -64 if bitpix > 0 and tiling and tiling.quantized else bitpix),
         tiling,
         hdu.unverified,
     )

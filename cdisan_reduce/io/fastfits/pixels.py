@@ -1,17 +1,18 @@
 """Reading frames as they are stored, with few files open."""
 
-import mmap
-import os
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .hdus import open_bytes, read_exactly, reading, shrunk, verify_gzip
+from .hdus import open_bytes, read_exactly, reading, verify_gzip
 from .header import BLOCK
 from .image import Image
+from .mapping import Window
+from .tiles import TileReader
 
 # A gzip stream cannot go back, so one stays open for each tag of a split recording.
 _MAX_STREAMS = 24
@@ -29,51 +30,45 @@ class FrameReader:
     def __init__(self, trusted: Iterable[Path] = ()) -> None:
         self._streams: list[tuple[Image, IO[bytes]]] = []
         self._verified = set(trusted)
-        self._maps: list[mmap.mmap] = []
+        self._windows: list[Window] = []
+        self._tiles = TileReader()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_details: object) -> None:
-        self.release()
-        try:
+        with ExitStack() as stack:
+            for _, stream in self._streams:
+                stack.enter_context(stream)
+            self.release()
             while self._streams and error is None:
                 self._finish(-1)
-        finally:
-            for _, stream in self._streams:
-                stream.close()
+
+    def _verify(self, image: Image, stream: IO[bytes]) -> None:
+        """Read to the end of a gzip file: only its checksum shows that the frames were right."""
+        if image.unverified and image.path not in self._verified:
+            verify_gzip(stream, image.path, image.unverified)
+            self._verified.add(image.path)
 
     def _finish(self, index: int) -> None:
-        """Close a gunzip stream. Only the checksum at its end shows that the frames were right."""
         image, stream = self._streams.pop(index)
         with stream:
-            if image.unverified and image.path not in self._verified:
-                verify_gzip(stream, image.path, image.unverified)
-                self._verified.add(image.path)
+            self._verify(image, stream)
 
     def release(self) -> None:
-        """Give back the memory of the mapped windows."""
-        # A window is unmapped when its last array goes. Until then it need not stay resident.
-        while self._maps:
-            window = self._maps.pop()
-            if hasattr(mmap, "MADV_DONTNEED"):
-                window.madvise(mmap.MADV_DONTNEED)
+        """Close the mapped windows, and raise `InputError` if a file has shrunk under one."""
+        with ExitStack() as stack:
+            while self._windows:
+                stack.callback(self._windows.pop().close)
 
     def map(self, image: Image, first: int, stop: int) -> NDArray:
-        """Return a read-only window onto frames of an uncompressed image."""
-        begin = image.offset + first * image.frame_bytes
-        end = image.offset + stop * image.frame_bytes
-        page = begin - begin % mmap.ALLOCATIONGRANULARITY
-        with reading(image.path), open_bytes(image.path, False) as file:
-            if os.fstat(file.fileno()).st_size < end:
-                raise shrunk(image.path)
-            try:
-                window = mmap.mmap(file.fileno(), end - page, access=mmap.ACCESS_READ, offset=page)
-            except OSError:  # Some file systems cannot map.
-                return self.read(image, first, stop)
-        self._maps.append(window)
-        frames = np.frombuffer(window, image.encoding.dtype, offset=begin - page)
-        return frames.reshape(stop - first, *image.shape)
+        """Return a read-only window onto frames of an uncompressed image, valid until `release`."""
+        begin, end = (image.offset + row * image.frame_bytes for row in (first, stop))
+        try:
+            self._windows.append(Window(image.path, begin, end))
+        except OSError:  # Some file systems cannot map.
+            return self.read(image, first, stop)
+        return self._windows[-1].data.view(image.encoding.dtype).reshape(-1, *image.shape)
 
     def read(self, image: Image, first: int, stop: int) -> NDArray:
         """Return the stored values of some frames."""
@@ -88,11 +83,8 @@ class FrameReader:
         with reading(path):
             if image.tiling:
                 with open_bytes(path, image.gzipped) as stream:
-                    offsets = image.header_offset, image.offset
-                    image.tiling.read(stream, path, offsets, (first, image.claimed), out)
-                    if image.unverified and path not in self._verified:
-                        verify_gzip(stream, path, image.unverified)
-                        self._verified.add(path)
+                    self._tiles.read(image.tiling, stream, first, out)
+                    self._verify(image, stream)
             elif not image.gzipped:
                 with open_bytes(path, False) as stream:
                     read_exactly(stream, path, offset, out)

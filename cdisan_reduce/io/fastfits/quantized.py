@@ -24,46 +24,34 @@ def _randoms() -> NDArray[np.float32]:
 
 @compiled
 def _restore(
-    stored: NDArray,
-    edges: NDArray[np.int64],
-    scaling: NDArray[np.float64],
-    settings: tuple[int, int, int],
-    randoms: NDArray[np.float32],
-    out: NDArray,
+    stored: NDArray, tiles: NDArray, first: int, method: int, randoms: NDArray, out: NDArray
 ) -> None:
-    method, seed, blank = settings
-    for tile in range(len(edges) - 1):
-        scale, zero = scaling[tile, 0], scaling[tile, 1]
-        series = (seed + tile - 1) % PERIOD
-        place = int(randoms[series] * np.float32(500))
-        for pixel in range(edges[tile], edges[tile + 1]):
-            value = stored[pixel]
-            if value == blank:
-                out[pixel] = np.nan
-            elif method == 0:
-                out[pixel] = value * scale + zero
-            elif method == 2 and value == _EXACT_ZERO:
-                out[pixel] = 0
-            else:
-                out[pixel] = (np.float64(value) - randoms[place] + 0.5) * scale + zero
-            place += 1
-            if place == PERIOD:
+    for tile in range(len(tiles)):
+        scale, zero, blank = tiles[tile, 0], tiles[tile, 1], tiles[tile, 2]
+        series = int(tiles[tile, 3] - 1) % PERIOD
+        place = int(randoms[series] * np.float32(500)) + first
+        for pixel in range(stored.shape[1]):
+            while place >= PERIOD:
                 series = (series + 1) % PERIOD
-                place = int(randoms[series] * np.float32(500))
+                place += int(randoms[series] * np.float32(500)) - PERIOD
+            value = stored[tile, pixel]
+            if value == blank:
+                out[tile, pixel] = np.nan
+            elif method == 0:
+                out[tile, pixel] = value * scale + zero
+            elif method == 2 and value == _EXACT_ZERO:
+                out[tile, pixel] = 0
+            else:
+                out[tile, pixel] = (np.float64(value) - randoms[place] + 0.5) * scale + zero
+            place += 1
 
 
-def restore(
-    stored: NDArray,
-    edges: NDArray[np.int64],
-    rows: NDArray,
-    settings: tuple[int, int, int],
-    dtype: np.dtype,
-) -> NDArray:
-    """Return the values of the tiles ``stored[edges[i]:edges[i + 1]]``, which `rows` describe.
+def restore(stored: NDArray, tiles: NDArray, first: int, method: int, dtype: np.dtype) -> NDArray:
+    """Return the values of tiles whose integers, from pixel `first` on, are the rows of `stored`.
 
-    `settings` are the dither method (0, 1 or 2), the first tile's seed, and the integer for NaN.
+    Each row of `tiles` holds a tile's scale, its zero, the integer that means NaN, and the seed of
+    its dither. `method` is 0 for no dither, or the number of the subtractive method.
     """
-    values = np.empty(len(stored), dtype)
-    scaling = np.column_stack([rows[name].astype(np.float64) for name in ("ZSCALE", "ZZERO")])
-    _restore(stored, edges, scaling, settings, _randoms(), values)
+    values = np.empty(stored.shape, dtype)
+    _restore(stored.astype(np.int32, copy=False), tiles, first, method, _randoms(), values)
     return values

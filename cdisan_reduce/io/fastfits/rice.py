@@ -5,9 +5,10 @@ Astropy decodes one tile per Python call, and the usual tile is one row of a fra
 A tile begins with its first pixel in full. Each block of pixels then has a code k + 1, and for each
 pixel the difference from the one before, folded to be non-negative: its high part in unary, then k
 low bits. Code 0 means a block of equal pixels, and the highest code differences in full.
-"""
 
-from collections.abc import Callable
+The decoder can stop at any pixel and go on from a bookmark, since milk's tiles run through a whole
+cube.
+"""
 
 import numba
 import numpy as np
@@ -16,6 +17,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from ...jit import compiled
+from .codecs import SPARE_BYTES
 
 # By bytes per pixel: the bits in a block's code, and the code for differences in full.
 _CODES = {1: (3, 7), 2: (4, 15), 4: (5, 26)}
@@ -49,27 +51,35 @@ def _peek(address: np.uint64, last: np.uint64, bit: np.uint64) -> np.uint64:
 @compiled
 def _decode(
     heap: NDArray[np.uint8],
-    begin: NDArray[np.int64],
-    end: NDArray[np.int64],
-    edges: NDArray[np.int64],
+    extents: NDArray[np.int64],
+    bookmarks: NDArray[np.uint64],
+    pixels: tuple[int, int],
     settings: tuple[int, int, int, int],
     out: NDArray,
+    step: int,
 ) -> bool:
-    """Decode tile i into ``out[edges[i]:edges[i + 1]]``. The heap ends with 8 spare bytes."""
+    """Decode a range of `pixels` of each tile into `out`, whose index rises by `step` each time."""
     block, bits, code_bits, full = _U(settings[0]), _U(settings[1]), _U(settings[2]), settings[3]
-    address, last = _U(heap.ctypes.data), _U(len(heap) - 8)
-    for tile in range(len(begin)):
-        bit, limit = _U(8 * begin[tile]), _U(8 * end[tile])
-        value = _peek(address, last, bit) >> (_U(64) - bits)
-        bit += bits
-        here, stop = _U(edges[tile]), _U(edges[tile + 1])
+    address, last, index = _U(heap.ctypes.data), _U(len(heap) - SPARE_BYTES), _U(0)
+    for tile in range(len(extents)):
+        begin, limit = _U(8 * extents[tile, 0]), _U(8 * extents[tile, 1])
+        if begin == limit:
+            index += _U(step * (pixels[1] - pixels[0]))
+            continue
+        bit, value, code = begin + bookmarks[tile, 0], bookmarks[tile, 1], bookmarks[tile, 2]
+        here, stop = _U(pixels[0]), _U(pixels[1])
+        if here == 0:
+            value = _peek(address, last, begin) >> (_U(64) - bits)
+            bit = begin + bits
+        block_end = (here + block - _U(1)) // block * block
         while here < stop:
-            code = _peek(address, last, bit) >> (_U(64) - code_bits)
-            bit += code_bits
-            block_end = min(here + block, stop)
-            low = code - _U(1)
+            if here == block_end:
+                code = _peek(address, last, bit) >> (_U(64) - code_bits)
+                bit += code_bits
+                block_end += block
+            low, until = code - _U(1), min(block_end, stop)
             word, left = _U(0), _U(0)
-            while here < block_end:
+            while here < until:
                 if code == 0:
                     folded = _U(0)
                 elif code >= full:
@@ -93,44 +103,44 @@ def _decode(
                     left -= used
                     bit += used
                 value += (folded >> _U(1)) ^ (_U(0) - (folded & _U(1)))
-                out[here] = value
+                out[index] = value
+                index += _U(step)
                 here += _U(1)
         if bit > limit:
             return False
+        bookmarks[tile, 0], bookmarks[tile, 1], bookmarks[tile, 2] = bit - begin, value, code
     return True
 
 
-def decode_tiles(
+def decode(
     heap: NDArray[np.uint8],
-    begin: NDArray[np.int64],
-    end: NDArray[np.int64],
-    tile: tuple[int, int, int],
+    extents: NDArray[np.int64],
+    bookmarks: NDArray[np.uint64],
+    marked: int,
+    pixels: range,
     block: int,
     bytepix: int,
-    out: NDArray,
-    restore: Callable[[NDArray, NDArray], NDArray] | None = None,
-) -> bool:
-    """Decode the tiles ``heap[begin[i]:end[i]]``, which cover `out`; tell if all were whole.
+) -> NDArray:
+    """Return some pixels of each tile, in shape (tiles, pixels).
 
-    `restore` takes the integers and the tiles' edges among them, and returns their true values.
+    Parameters
+    ----------
+    heap : ndarray
+        The compressed bytes, followed by `SPARE_BYTES` more.
+    extents : ndarray
+        Where each tile begins and ends in the heap. An empty tile's row is left undefined.
+    bookmarks : ndarray
+        For each tile the next bit, the last value and its block's code. They are moved on.
+    marked : int
+        The pixel at which the bookmarks stand, at or before the first one wanted.
+    pixels : range
+        The pixels wanted, counted within a tile.
+    block, bytepix : int
+        The pixels in a block, and the bytes in a pixel.
     """
-    starts = [np.arange(0, length, size) for length, size in zip(out.shape, tile, strict=True)]
-    sizes = [np.diff(s, append=length) for s, length in zip(starts, out.shape, strict=True)]
-    pixels = np.multiply.outer(np.multiply.outer(sizes[0], sizes[1]), sizes[2])
-    edges = np.concatenate(([0], np.cumsum(pixels)))
-    dtype = np.dtype("u1" if bytepix == 1 else f"i{bytepix}")
-    in_order = tile[2] == out.shape[2] and (tile[0] == 1 or tile[1] == out.shape[1])
-    direct = in_order and out.dtype == dtype
-    flat = out.reshape(-1) if direct else np.empty(out.size, dtype)
-    spare = np.concatenate((heap, np.zeros(8, np.uint8)))
-    if not _decode(spare, begin, end, edges, (block, 8 * bytepix, *_CODES[bytepix]), flat):
-        return False
-    if restore:
-        flat = restore(flat, edges)
-    if not in_order:
-        for index, corner in enumerate(np.ndindex(pixels.shape)):
-            part = out[tuple(slice(i * n, (i + 1) * n) for i, n in zip(corner, tile, strict=True))]
-            part[...] = flat[edges[index] : edges[index + 1]].reshape(part.shape)
-    elif not direct:
-        out[...] = flat.reshape(out.shape)
-    return True
+    out = np.empty((len(extents), len(pixels)), "u1" if bytepix == 1 else f"i{bytepix}")
+    settings = block, 8 * bytepix, *_CODES[bytepix]
+    for span, step in (((marked, pixels.start), 0), ((pixels.start, pixels.stop), 1)):
+        if span[1] and not _decode(heap, extents, bookmarks, span, settings, out.ravel(), step):
+            raise ValueError("a tile ends too soon")
+    return out

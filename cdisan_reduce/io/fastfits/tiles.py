@@ -1,219 +1,203 @@
-"""Tile-compressed images (fpack, ``.fz``), a few frames at a time."""
+"""Reading frames from a tile-compressed image, a few megabytes of tiles at a time.
 
+milk's tiles hold one pixel each and run through the whole cube. Every batch of frames then needs
+a piece of every tile, so a bookmark notes where the decoder stopped in each.
+"""
+
+import itertools
 import math
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
-from typing import IO, Self, cast
+import os
+import threading
+from collections.abc import Iterator
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
 from .. import limits
-from . import other_tiles
-from .bintable import row_type
-from .hdus import Hdu, damaged, open_bytes, read_exactly, read_header, reading
-from .header import RawHeader
+from . import codecs
+from .hdus import damaged, read_exactly
+from .tiling import DATA, Tiling
 
-_DATA = "COMPRESSED_DATA"
-_ELEMENT_BYTES = {"B": 1, "I": 2, "J": 4, "K": 8, "E": 4, "D": 8}
-_DITHERS = {"NO_DITHER": 0, "SUBTRACTIVE_DITHER_1": 1, "SUBTRACTIVE_DITHER_2": 2}
-_STEP_BYTES = 4 << 20
+_GROUP_BYTES = 8 << 20  # Unpacked at a time: enough to hide Python's cost, yet near the cache.
+_MOST_BOOKMARKS = 32  # One for each tag of a split recording, and for each stop of the screening.
 
+# By layer: the frames that have been decoded, and the decoder's state in each tile. They outlive
+# a reader, because a recording is often read in consecutive parts.
+_bookmarks: dict[Any, tuple[int, NDArray[np.uint64]]] = {}
+_bookmarks_lock = threading.Lock()
 
-def _quantization(header: RawHeader, row: np.dtype) -> tuple[int, int, int] | None:
-    """Return the dither method, seed and null of tiles quantized in the usual way."""
-    scalars = {name for name in row.names or () if row[name].kind == "f"}
-    settings = (
-        _DITHERS.get(header.get("ZQUANTIZ", "NO_DITHER")),
-        header.get("ZDITHER0", 0),
-        header.get("ZBLANK", 1 << 40),
-    )
-    usual = all(type(setting) is int and abs(setting) <= 1 << 40 for setting in settings)
-    plain = scalars == {"ZSCALE", "ZZERO"} and "ZBLANK" not in (row.names or ())
-    return cast(tuple[int, int, int], settings) if usual and plain else None
+Box = list[range]
 
 
-@dataclass(frozen=True, slots=True)
-class Tiling:
-    """How an image is cut into tiles. A *layer* is the `tiles` tiles that hold `depth` frames.
+class TileReader:
+    """Reads tiled images. Reading one in order unpacks each of its tiles once."""
 
-    Attributes
-    ----------
-    tile : tuple of int
-        A tile's (depth, ny, nx).
-    tiles : int
-        Tiles in a layer.
-    time_axis : int
-        The number of the FITS axis along which frames follow each other, or 0.
-    row : dtype
-        A row of the table, which describes one tile.
-    heap_columns : tuple
-        The name and element size of each column that points into the heap.
-    heap, size : int
-        The heap's start and the end of the data, both from the start of the data.
-    algorithm : str
-        ``ZCMPTYPE``.
-    rice : tuple of int, or None
-        Pixels in a block and bytes in a pixel, if our decoder can read this image.
-    quantized : tuple of int, or None
-        For floating-point values, the dither method, its seed and the integer that means NaN.
-    """
+    def __init__(self) -> None:
+        self._held: tuple[Any, NDArray] | None = None
 
-    tile: tuple[int, int, int]
-    tiles: int
-    time_axis: int
-    row: np.dtype
-    heap_columns: tuple[tuple[str, int], ...]
-    heap: int
-    size: int
-    algorithm: str
-    rice: tuple[int, int] | None
-    quantized: tuple[int, int, int] | None
+    def read(self, tiling: Tiling, stream: IO[bytes], first: int, out: NDArray) -> None:
+        """Fill `out` with the stored values of the frames from `first` on."""
+        time, depth, stop = tiling.time, tiling.depth, first + len(out)
+        box = [range(length) for length in tiling.axes]
+        whole_layers = min(stop, -(-first // depth) * depth), max(first, stop // depth * depth)
+        for begin, end in itertools.pairwise(sorted({first, *whole_layers, stop})):
+            box[time] = range(begin, end)
+            part = out[begin - first : end - first].reshape([len(span) for span in box])
+            top = begin // depth * depth
+            layer = range(top, min(top + depth, tiling.axes[time]))
+            if begin == top and end >= layer.stop:
+                _read_box(tiling, stream, box, part)
+                continue
+            status = os.fstat(stream.fileno())
+            whole = [*box[:time], layer, *box[time + 1 :]]
+            key = tiling.path, status.st_ino, status.st_ctime_ns, tiling.table.offset, *whole
+            if tiling.resumable:
+                _resume(key, tiling, stream, box, part)
+                continue
+            if self._held is None or self._held[0] != key:
+                self._held = None
+                frames = np.empty([len(span) for span in whole], out.dtype)
+                _read_box(tiling, stream, whole, frames)
+                self._held = key, frames
+            part[...] = self._held[1].take(range(begin - top, end - top), time)
 
-    @classmethod
-    def of(cls, hdu: Hdu, axes: list[int], kept: list[int]) -> Self:
-        """Describe an HDU whose x, y and time axes are `kept` among its `axes`."""
-        header = hdu.header
-        sizes = [
-            min(axes[axis], hdu.integer(f"ZTILE{axis + 1}", 1 if axis else axes[0], least=1))
-            for axis in kept
+
+def _resume(key: Any, tiling: Tiling, stream: IO[bytes], box: Box, out: NDArray) -> None:
+    """Read some frames of one layer, from its bookmark if that stands before them."""
+    frames = box[tiling.time]
+    with _bookmarks_lock:
+        bookmark = _bookmarks.pop(key, None)
+    if bookmark is None or bookmark[0] > frames.start % tiling.depth:
+        tiles = math.prod(len(_tiles_in(*pair)) for pair in zip(box, tiling.tile, strict=True))
+        bookmark = 0, np.zeros((tiles, 3), np.uint64)
+    _read_box(tiling, stream, box, out, bookmark)
+    if frames.stop % tiling.depth and frames.stop < tiling.axes[tiling.time]:
+        with _bookmarks_lock:
+            _bookmarks[key] = frames.stop % tiling.depth, bookmark[1]
+            if len(_bookmarks) > _MOST_BOOKMARKS:
+                del _bookmarks[next(iter(_bookmarks))]
+
+
+def _tiles_in(span: range, size: int) -> range:
+    return range(span.start // size, -(-span.stop // size))
+
+
+def _groups(tiling: Tiling, box: Box, itemsize: int) -> Iterator[tuple[range, ...]]:
+    """Cut the tiles that touch a box into groups of one tile shape, in the file's order."""
+    most = _GROUP_BYTES // (math.prod(tiling.tile) * itemsize)
+    choices: list[list[range]] = []
+    for span, size, length in reversed(list(zip(box, tiling.tile, tiling.axes, strict=True))):
+        tiles = _tiles_in(span, size)
+        short_tile = max(tiles.start, min(tiles.stop, length // size))
+        edges = sorted({*tiles[:: max(1, most)], short_tile, tiles.stop})
+        choices.insert(0, list(itertools.starmap(range, itertools.pairwise(edges))))
+        most //= -(-length // size)
+    return itertools.product(*choices)
+
+
+def _read_box(
+    tiling: Tiling,
+    stream: IO[bytes],
+    box: Box,
+    out: NDArray,
+    bookmark: tuple[int, NDArray[np.uint64]] | None = None,
+) -> None:
+    """Fill `out` with a box of the image. Without a `bookmark`, its tiles are unpacked whole."""
+    time, counts, rank = tiling.time, tiling.counts, len(box)
+    corners = [(tiles[0], tiles[-1]) for tiles in map(_tiles_in, box, tiling.tile)]
+    lowest, highest = np.ravel_multi_index(corners, counts).tolist()
+    rows = tiling.table.read(stream, lowest, highest + 1)
+    done = 0
+    for group in _groups(tiling, box, out.itemsize):
+        numbers = np.ravel_multi_index(np.ix_(*group), counts).ravel()
+        origin = [tiles.start * size for tiles, size in zip(group, tiling.tile, strict=True)]
+        shape = np.minimum(tiling.tile, np.subtract(tiling.axes, origin)).tolist()
+        some = _Tiles(tiling, stream, rows[numbers - lowest], numbers, tuple(shape))
+        per_frame, skipped = math.prod(shape) // shape[time], 0
+        marked, state = 0, np.zeros((len(numbers), 3), np.uint64)
+        if bookmark:
+            marked, state = bookmark[0], bookmark[1][done : done + len(numbers)]
+            skipped = box[time].start - origin[time]
+            origin[time], shape[time] = box[time].start, len(box[time])
+            done += len(numbers)
+        pixels = range(skipped * per_frame, (skipped + shape[time]) * per_frame)
+        try:
+            values = some.values(pixels, marked * per_frame, state, out.dtype)
+        except ValueError as error:
+            raise damaged(tiling.path, str(error)) from None
+        # Each axis of the group goes beside the same axis of a tile, and the two become one.
+        values = values.reshape(*map(len, group), *shape)
+        values = values.transpose(np.arange(2 * rank).reshape(2, rank).T.ravel())
+        values = values.reshape([len(tiles) * n for tiles, n in zip(group, shape, strict=True)])
+        shifts = [span.start - corner for span, corner in zip(box, origin, strict=True)]
+        values = values[
+            tuple(slice(max(0, s), s + n) for s, n in zip(shifts, out.shape, strict=True))
         ]
-        counts = [-(-axes[axis] // size) for axis, size in zip(kept, sizes, strict=True)]
-        width, height, depth = (*sizes, 1)[:3]
-        bitpix = hdu.integer("ZBITPIX", least=-64)
-        if depth * axes[kept[0]] * axes[kept[1]] * abs(bitpix) // 8 > limits.MAX_TILE_BYTES:
-            raise InputError(
-                f"tiles {depth} frames deep unpack to more than the limit of "
-                f"{limits.MAX_TILE_BYTES >> 20} MB",
-                "Unpack the file with funpack, or compress it by rows or frames",
-                hdu.path,
-            )
-        row, numbers = row_type(hdu)
-        heap_columns = tuple(
-            (name, _ELEMENT_BYTES.get(str(header[f"TFORM{n}"]).strip().lstrip("1")[1:2], 1))
-            for name, n in numbers.items()
-            if row[name].shape
-        )
-        if math.prod(counts) != hdu.integer("NAXIS2") or _DATA not in dict(heap_columns):
-            raise damaged(hdu.path, "the header claims other tiles than the file holds")
-        algorithm = str(header.get("ZCMPTYPE")).strip().upper()
-        settings = {str(header.get(f"ZNAME{i}")).upper(): header.get(f"ZVAL{i}") for i in (1, 2, 3)}
-        block, bytepix = settings.get("BLOCKSIZE", 32), settings.get("BYTEPIX", 4)
-        is_rice = algorithm in ("RICE_1", "RICE_ONE")
-        if is_rice and (
-            type(block) is not int or not 0 < block < 65536 or bytepix not in (1, 2, 4)
-        ):
-            raise damaged(hdu.path, "BLOCKSIZE or BYTEPIX is not valid")
-        quantized = _quantization(header, row) if bitpix < 0 and bytepix == 4 else None
-        integers = bitpix > 0 and list(numbers) == [_DATA] and "ZSCALE" not in header
-        ours = is_rice and heap_columns[0] == (_DATA, 1) and (integers or quantized is not None)
-        return cls(
-            (depth, height, width),
-            counts[0] * counts[1],
-            kept[2] + 1 if len(kept) > 2 else 0,
-            row,
-            heap_columns,
-            hdu.integer("THEAP", row.itemsize * math.prod(counts)),
-            hdu.size,
-            algorithm,
-            (block, int(bytepix)) if ours else None,
-            quantized,
-        )
+        target = out[tuple(slice(max(0, -shift), None) for shift in shifts)]
+        target[tuple(map(slice, values.shape))] = values
 
-    def _rows(self, stream: IO[bytes], path: Path, offset: int, first: int, stop: int) -> NDArray:
-        layer_bytes = self.tiles * self.row.itemsize
-        raw = np.empty((stop - first) * layer_bytes, np.uint8)
-        read_exactly(stream, path, offset + first * layer_bytes, raw)
-        return raw.view(self.row)
 
-    def _extents(self, rows: NDArray) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Return where the bytes of each tile begin and end in the heap, for each heap column."""
-        begin = np.array([rows[name][:, 1] for name, _ in self.heap_columns], dtype=np.int64)
-        size = np.array([rows[name][:, 0].astype(np.int64) * n for name, n in self.heap_columns])
-        return begin, begin + size
+class _Tiles:
+    """The compressed bytes of some tiles of one shape, given their rows and `numbers`."""
 
-    def whole_frames(self, hdu: Hdu) -> int:
-        """Count the frames whose tiles are all in the file."""
-        layers = hdu.integer("NAXIS2") // self.tiles
-        if hdu.held == hdu.size:
-            return layers * self.tile[0]
-        if hdu.held <= max(self.heap, layers * self.tiles * self.row.itemsize):
-            return 0
-        step = max(1, 65536 // self.tiles)
-        with reading(hdu.path), open_bytes(hdu.path, hdu.gzipped) as stream:
-            for first in range(0, layers, step):
-                rows = self._rows(stream, hdu.path, hdu.offset, first, min(first + step, layers))
-                beyond = (self._extents(rows)[1] > hdu.held - self.heap).any(axis=0)
-                if beyond.any():
-                    return (first + int(beyond.argmax()) // self.tiles) * self.tile[0]
-        return layers * self.tile[0]
-
-    def read(
+    def __init__(
         self,
+        tiling: Tiling,
         stream: IO[bytes],
-        path: Path,
-        offsets: tuple[int, int],
-        frames: tuple[int, int],
-        out: NDArray,
-    ) -> None:
-        """Fill `out` with stored values.
-
-        `offsets` are those of the header and the data. `frames` are the first frame wanted and
-        the number that the image has.
-        """
-        first, total = frames
-        depth = self.tile[0]
-        step = depth * max(1, _STEP_BYTES // (depth * out[0].nbytes))
-        stop = first + len(out)
-        for begin in range(first - first % depth, stop, step):
-            end = min(begin + step, -(-stop // depth) * depth, total)
-            inside = first <= begin and end <= stop
-            layers = (
-                out[begin - first : end - first]
-                if inside
-                else np.empty((end - begin, *out.shape[1:]), out.dtype)
-            )
-            self._read_layers(stream, path, offsets, begin // depth, layers)
-            if not inside:
-                low, high = max(begin, first), min(end, stop)
-                out[low - first : high - first] = layers[low - begin : high - begin]
-
-    def _read_layers(
-        self, stream: IO[bytes], path: Path, offsets: tuple[int, int], first: int, out: NDArray
-    ) -> None:
-        rows = self._rows(stream, path, offsets[1], first, first - (-len(out) // self.tile[0]))
-        begin, end = self._extents(rows)
+        rows: NDArray,
+        numbers: NDArray[np.int64],
+        shape: tuple[int, ...],
+    ):
+        self._tiling, self._rows, self._numbers, self._shape = tiling, rows, numbers, shape
+        extents = tiling.extents(rows)
+        begin, end = extents[..., 0], extents[..., 1]
         filled = end > begin
         if (begin < 0).any() or (end < begin).any() or not filled.any(axis=0).all():
-            raise damaged(path, "a tile is missing")
+            raise damaged(tiling.path, "a tile is missing")
         low, high = int(begin[filled].min()), int(end[filled].max())
-        if high > self.size - self.heap or high - low > 2 * limits.MAX_TILE_BYTES:
-            raise damaged(path, "a tile lies outside the data")
-        heap = np.empty(high - low, np.uint8)
-        read_exactly(stream, path, offsets[1] + self.heap + low, heap)
-        begin, end = np.where(filled, begin - low, 0), np.where(filled, end - low, 0)
-        # A tile that could not be quantized lies in another column.
-        if self.rice and filled[0].all():
-            from . import quantized, rice
+        if high > tiling.heap.stop - tiling.heap.start or high - low > 2 * limits.MAX_TILE_BYTES:
+            raise damaged(tiling.path, "a tile lies outside the data")
+        self._heap = np.empty(high - low + codecs.SPARE_BYTES, np.uint8)
+        offset = tiling.table.offset + tiling.heap.start + low
+        read_exactly(stream, tiling.path, offset, self._heap[: high - low])
+        self._extents = dict(zip(tiling.heap_columns, extents - low, strict=True))
 
-            restore = None
-            if self.quantized:
-                method, seed, blank = self.quantized
-                settings = method, seed + first * self.tiles, blank
-                restore = partial(quantized.restore, rows=rows, settings=settings, dtype=out.dtype)
-            if not rice.decode_tiles(heap, begin[0], end[0], self.tile, *self.rice, out, restore):
-                raise damaged(path, "a tile ends too soon")
-            return
-        for index, (name, _) in enumerate(self.heap_columns):
-            rows[name][:, 1] = begin[index]
-            if "GZIP" in (self.algorithm if name == _DATA else name):
-                other_tiles.check_expansion(
-                    path, 8 * math.prod(self.tile), heap, begin[index], end[index]
-                )
-        stream.seek(offsets[0])
-        header = read_header(stream, path, b"XTENSION")
-        if header is None:
-            raise damaged(path, "the header has changed")
-        other_tiles.unpack(path, header, self.time_axis, first * self.tiles, rows, heap, out)
+    def _unpack(self, column: str, algorithm: str, kind: str, pixels: range) -> tuple[Any, NDArray]:
+        """Return which tiles have bytes in a column, and some pixels of those."""
+        extents, heap = self._extents[column], self._heap.data
+        which = extents[:, 1] > extents[:, 0]
+        tiles = [heap[begin:end] for begin, end in extents[which].tolist()]
+        if not tiles:
+            return which, np.empty((0, len(pixels)), np.int32)
+        values = codecs.unpack(algorithm, tiles, self._shape, kind)
+        return which, values[:, pixels.start : pixels.stop]
+
+    def values(self, pixels: range, marked: int, state: NDArray, dtype: np.dtype) -> NDArray:
+        """Return some pixels of each tile. The Rice decoder's `state` stands at pixel `marked`."""
+        tiling, cards = self._tiling, self._tiling.quantized
+        if tiling.rice:
+            from . import rice
+
+            values = rice.decode(
+                self._heap, self._extents[DATA], state, marked, pixels, *tiling.rice
+            )
+        else:
+            kind = "f" if dtype.kind == "f" and not cards else "i"
+            which, found = self._unpack(DATA, tiling.algorithm, kind, pixels)
+            values = np.empty((len(which), len(pixels)), np.int32 if cards else dtype)
+            values[which] = found - np.int32(tiling.shift) if tiling.shift else found
+        if cards:
+            from . import quantized
+
+            tiles = np.empty((len(values), 4))
+            for index, name in enumerate(("ZSCALE", "ZZERO", "ZBLANK")):
+                tiles[:, index] = self._rows[name] if name in tiling.table.columns else cards[name]
+            tiles[:, 3] = self._numbers + cards["ZDITHER0"] % quantized.PERIOD
+            values = quantized.restore(values, tiles, pixels.start, int(cards["method"]), dtype)
+        # A tile that could not be quantized lies in another column, without loss.
+        for column in self._extents.keys() - {DATA}:
+            algorithm = "GZIP_1" if "GZIP" in column else "NOCOMPRESS"
+            which, found = self._unpack(column, algorithm, dtype.kind.replace("u", "i"), pixels)
+            values[which] = found
+        return values
