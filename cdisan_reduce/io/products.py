@@ -1,5 +1,6 @@
 """Product files: an image with its WCS, variance, mask and data-quality bits; and tables."""
 
+import gzip
 import io
 from collections.abc import Mapping
 from pathlib import Path
@@ -105,8 +106,6 @@ def write_hdus(hdus: fits.HDUList, path: PathLike) -> None:
     hdus.writeto(buffer)
     content: Any = buffer.getbuffer()
     if Path(path).suffix.lower() == ".gz":
-        import gzip
-
         content = gzip.compress(content)
     with atomic_path(path) as partial:
         partial.write_bytes(content)

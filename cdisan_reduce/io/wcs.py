@@ -2,7 +2,6 @@
 
 import logging
 import re
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +11,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ..errors import InputError
+from ..quiet import quietly
 from . import cards as lookup
 from .cards import Cards
 
@@ -56,8 +56,7 @@ def header_wcs(header: fits.Header) -> WCS | None:
     if any(re.fullmatch(r"CPDIS\d|D2IM.*", name) for name in header):
         log.warning("The input's WCS has distortion tables, which are not carried over.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quietly():
             wcs = WCS(plane)
             wcs.wcs.set()
             # WCSLIB turns a placeholder of zeros into one degree a pixel.
@@ -72,8 +71,7 @@ def header_wcs(header: fits.Header) -> WCS | None:
 
 def wcs_cards(wcs: WCS) -> fits.Header:
     """Return the cards that describe `wcs`, without the time cards that come with them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quietly():
         header = wcs.to_header(relax=True)
     return fits.Header([card for card in header.cards if is_wcs_card(card.keyword)])
 

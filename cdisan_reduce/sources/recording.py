@@ -5,9 +5,9 @@ from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy.io import fits
 from numpy.typing import NDArray
 
 from .. import tags
@@ -24,9 +24,6 @@ from .layouts.cubes import DAY, Cube
 from .layouts.plan import Plan
 from .layouts.planning import find_cubes, make_plan
 from .layouts.remarks import Remarks
-
-if TYPE_CHECKING:
-    from astropy.io import fits
 
 _CHEAP_TO_UNPACK = 16 << 20  # These bytes take less time than handing a part to a worker.
 
@@ -92,7 +89,7 @@ class Recording:
         return tags.has_halves(self.cycle)
 
     @cached_property
-    def header(self) -> "fits.Header":
+    def header(self) -> fits.Header:
         """The first frames' header, with the cards of its file's primary header."""
         return frame_header(*self._headers)
 
@@ -149,22 +146,17 @@ class Recording:
                 yield from batcher.batches(grid)
 
     def locate(self, number: int) -> tuple[Path, int, int]:
-        """Return the file of a set's first frame, and that frame's index there and overall."""
-        grid = next(self.plan.grids(*self._bounds(number, number + 1)), None)
-        if grid is None:
-            raise ValueError(f"the recording has no complete set number {number}")
-        cube, row = min(
-            (cube, row)
-            for cube, row in zip(grid.cube[0].tolist(), grid.row[0].tolist(), strict=True)
-            if cube >= 0
-        )
-        found = self.cubes[cube]
-        return found.path, found.file_row + row, found.index + row
+        """Return where the first complete set from `number` on begins.
 
-    def locate_from(self, number: int) -> tuple[Path, int, int]:
-        """`locate` the first complete set whose number is at least `number`."""
+        That is the file of its first frame, and that frame's index there and in the recording.
+        """
         grid = next(self.plan.grids(*self._bounds(number, None), 1))
-        return self.locate(int(grid.number[0]))
+        places = zip(grid.cube[0].tolist(), grid.row[0].tolist(), strict=True)
+        index, row = min(place for place in places if place[0] >= 0)
+        cube = self.cubes[index]
+        return cube.path, cube.file_row + row, cube.index + row
+
+    locate_from = locate
 
     @property
     def gzipped(self) -> bool:
@@ -180,11 +172,11 @@ class Recording:
         image = self.cubes[0].image
         if not image.sequential or number >= self.span:
             return number
-        path, row, _ = self.locate_from(number)
+        path, row, _ = self.locate(number)
         if row * image.frame_bytes <= _CHEAP_TO_UNPACK:
             return number
         later = range(number, self.span, step)
-        index = bisect_left(later, True, key=lambda n: self.locate_from(n)[0] != path)
+        index = bisect_left(later, True, key=lambda n: self.locate(n)[0] != path)
         return later[index] if index < len(later) else self.span
 
     def set_means(

@@ -54,18 +54,14 @@ Appendix = Callable[[list[Cube]], bytes]
 
 def _plain_header(hdu: Hdu, cube: Cube, encoding: Encoding, n: int) -> fits.Header:
     """Return the header for `n` uncompressed frames in place of an image."""
-    header = fits.Header([("XTENSION", "IMAGE")] if hdu.header_offset else [("SIMPLE", True)])
-    header["BITPIX"] = 8 * encoding.dtype.itemsize * (-1 if encoding.dtype.kind == "f" else 1)
     flat = n == 1 and hdu.header["ZNAXIS" if hdu.tiled else "NAXIS"] == 2
-    axes = (*cube.image.shape[::-1], n)[: 2 if flat else 3]
-    header["NAXIS"] = len(axes)
-    header.update({f"NAXIS{axis}": length for axis, length in enumerate(axes, 1)})
-    header.update({"PCOUNT": 0, "GCOUNT": 1} if hdu.header_offset else {"EXTEND": True})
+    blank = np.broadcast_to(np.zeros((), encoding.dtype), (n, *cube.image.shape)[flat:])
+    header = (fits.ImageHDU if hdu.header_offset else fits.PrimaryHDU)(blank).header
     if (encoding.bscale, encoding.bzero) != (1, 0):
         header.update(BSCALE=encoding.bscale, BZERO=encoding.bzero)
     if encoding.blank is not None:
         header["BLANK"] = encoding.blank
-    header.extend(descriptive_cards(hdu.header).cards, end=True)
+    header.extend(descriptive_cards(hdu.header), strip=False, end=True)
     return header
 
 

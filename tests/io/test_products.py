@@ -145,7 +145,7 @@ def test_blank_in_unsigned_integers_is_nan(tmp_path):
         (lambda raw: b"", "cannot be read"),
         (lambda raw: b"hello" * 1000, "cannot be read"),
         (lambda raw: raw[:9000], "cannot be read"),
-        (lambda raw: raw.replace(b"1 / format", b"2 / format"), "format version 2"),
+        (lambda raw: raw.replace(b"2 / format", b"9 / format"), "format version 9"),
     ],
 )
 def test_damaged_and_newer_files_get_a_clear_error(tmp_path, damage, cause):

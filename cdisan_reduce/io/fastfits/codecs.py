@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 from numpy.typing import NDArray
 
 from ...quiet import quietly
@@ -60,8 +61,6 @@ def unpack(algorithm: str, tiles: Sequence[Any], shape: tuple[int, ...], kind: s
 
 def _through_astropy(algorithm: str, tiles: Sequence[Any], shape: tuple[int, ...]) -> NDArray:
     """Wrap PLIO or HCOMPRESS tiles as a small file of integers in memory, and read that."""
-    from astropy.io import fits
-
     height, width = int(np.prod(shape[:-1])), shape[-1]
     form, itemsize = ("1PI", 2) if algorithm == "PLIO_1" else ("1PB", 1)
     lengths = np.array([len(tile) for tile in tiles])

@@ -4,12 +4,11 @@ import copy
 import re
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from astropy.io import fits
 
 from ...quiet import quietly
-
-if TYPE_CHECKING:
-    from astropy.io import fits
 
 BLOCK = 2880
 CARD = 80
@@ -110,21 +109,14 @@ class RawHeader(Mapping[str, Any]):
             end += CARD
         return "".join(parts).replace("''", "'").rstrip()
 
-    def to_astropy(self) -> "fits.Header":
+    def to_astropy(self) -> fits.Header:
         """Return an Astropy header with every card that Astropy can read or mend."""
-        from astropy.io import fits
-
-        cards = []
-        for image in _CONTINUED_CARD.findall(self._text):
-            if card := mended_card(fits.Card.fromstring(image)):
-                cards.append(card)
-        return fits.Header(cards)
+        cards = map(fits.Card.fromstring, _CONTINUED_CARD.findall(self._text))
+        return fits.Header([card for card in map(mended_card, cards) if card is not None])
 
 
-def mended_card(card: "fits.Card") -> "fits.Card | None":
+def mended_card(card: fits.Card) -> fits.Card | None:
     """Return a copy of a card that meets the standard, or None if Astropy cannot mend it."""
-    from astropy.io import fits
-
     card = copy.copy(card)
     try:
         with quietly():
@@ -136,37 +128,21 @@ def mended_card(card: "fits.Card") -> "fits.Card | None":
     return fits.Card.fromstring(image) if valid else None
 
 
-def descriptive_cards(raw: RawHeader) -> "fits.Header":
+def descriptive_cards(raw: RawHeader) -> list[fits.Card]:
     """Return the cards that do not say how the data are stored."""
-    header = raw.to_astropy()
-    tiled = raw.get("ZIMAGE") is True
-    return type(header)(
-        card
-        for card in header.cards
-        if not (
-            _STRUCTURAL.fullmatch(card.keyword) or (tiled and _COMPRESSION.fullmatch(card.keyword))
-        )
-    )
+    patterns = (_STRUCTURAL, _COMPRESSION) if raw.get("ZIMAGE") is True else (_STRUCTURAL,)
+    cards = raw.to_astropy().cards
+    return [card for card in cards if not any(each.fullmatch(card.keyword) for each in patterns)]
 
 
-def frame_header(primary: RawHeader, raw: RawHeader) -> "fits.Header":
+def frame_header(primary: RawHeader, raw: RawHeader) -> fits.Header:
     """Return an image's header as if it were not compressed, with the primary header's cards."""
-    own = descriptive_cards(raw)
-    header = type(own)()
     z = "Z" if raw.get("ZIMAGE") is True else ""
-    for name in ("BITPIX", "NAXIS", *(f"NAXIS{i + 1}" for i in range(raw[f"{z}NAXIS"]))):
-        header[name] = raw[z + name]
-    header.update(
-        {
-            name: own_value
-            for name in ("BSCALE", "BZERO", "BLANK")
-            if isinstance(own_value := raw.get(name), int | float)
-        }
-    )
-    header.extend(own.cards, end=True)
+    layout = ("BITPIX", "NAXIS", *(f"NAXIS{i + 1}" for i in range(raw[f"{z}NAXIS"])))
+    scaling = [n for n in ("BSCALE", "BZERO", "BLANK") if isinstance(raw.get(n), int | float)]
+    cards = [(name, raw[z + name]) for name in layout] + [(name, raw[name]) for name in scaling]
+    cards += descriptive_cards(raw)
     if primary.data != raw.data:
-        inherited = descriptive_cards(primary).cards
-        header.extend(
-            [c for c in inherited if c.keyword in _COMMENTARY or c.keyword not in own], end=True
-        )
-    return header
+        own = {card[0] for card in cards}.difference(_COMMENTARY)
+        cards += [card for card in descriptive_cards(primary) if card.keyword not in own]
+    return fits.Header(cards)
