@@ -4,7 +4,6 @@ import glob
 import logging
 import math
 import os
-import warnings
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from ..io.fastfits.image import Image, image_of
 from ..io.fastfits.pixels import FrameReader
 from ..io.finding import find_files
 from ..io.fitsfiles import check_format
+from ..quiet import quietly
 from .kinds import kind_of
 from .readout import Readout
 from .units import in_frame_unit
@@ -208,8 +208,7 @@ def _clipped_mean(means: NDArray, counts: NDArray, least_spread: float) -> NDArr
         own = mad_std(data, axis=axis, ignore_nan=True)
         return np.fmax(own, max(least_spread, np.nanmedian(np.nanstd(data, axis=axis))))
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About pixels with no good value, which become NaN.
+    with quietly():  # Pixels with no good value become NaN.
         combiner = Combiner([CCDData(mean, unit="adu", mask=np.isnan(mean)) for mean in means])
         combiner.sigma_clipping(_CLIP_SIGMA, _CLIP_SIGMA, func="median", dev_func=spread)
         weights = np.where(np.ma.getmaskarray(combiner.data_arr), 0, counts)

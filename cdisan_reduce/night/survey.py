@@ -16,7 +16,7 @@ from ..io.cards import Cards, Header, number, start_mjd, value
 from ..io.fastfits.hdus import Hdu, scan_file
 from ..io.fastfits.image import image_of
 from ..io.finding import find_files, is_fits_name
-from ..io.timing import read_timing, timing_path
+from ..io.timing import logged_mjd, timing_path
 from ..progress import progress
 from ..tags import parse_cycle
 from .state import STATE_FOLDER
@@ -68,14 +68,6 @@ def _sequence(header: Header, hdus: list[Hdu], cards: Cards) -> str:
     return "untagged" if value(header, cards.state) is None else "split"
 
 
-def _logged_mjd(path: Path) -> float | None:
-    """Return the time of a file's first frame from the logger's timing file."""
-    if timing := timing_path(path):
-        with suppress(InputError):  # The reduction reports what is wrong with it.
-            return mjd if (mjd := float(read_timing(timing, 1).mjd[0])) > 0 else None
-    return None
-
-
 def stamp_of(path: Path) -> Stamp:
     """Return the name, size and time of change of a file, and of its timing file."""
     stamp: Stamp = (os.fspath(path),)
@@ -108,7 +100,7 @@ def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> RawFile | Non
         filter=str(value(header, cards.filter) or ""),
         readout=Readout.of(header, image.shape, cards),
         sequence=sequence,
-        mjd=start_mjd(header, cards) or _logged_mjd(path),
+        mjd=start_mjd(header, cards) or logged_mjd(path),
         frames=sum(each.n for _, each in images),
         missing_frames=sum(each.claimed - each.n for _, each in images),
         peak=max(number(header, cards.psf_peak) or 0, 0) or None,
