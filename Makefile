@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs reference
 
 # Reduce the simulated example into demo/.
 demo: $(VENV)/.installed
@@ -20,6 +20,11 @@ lint: $(VENV)/.installed-test
 
 docs: $(VENV)/.installed-test
 	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
+
+# Write the list of options and that of the public names anew, after adding to either.
+reference: $(VENV)/.installed-test
+	$(BIN)/python -m cdisan_reduce.settings.reference > docs/options.md
+	$(BIN)/python tests/project/test_structure.py > tests/project/public_api.txt
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

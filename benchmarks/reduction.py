@@ -17,8 +17,9 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from cdisan_reduce.engine.job import prepare
-from cdisan_reduce.settings.options import Options
+from cdisan_reduce.engine.preparation import prepare
+from cdisan_reduce.engine.steps import equip
+from cdisan_reduce.settings.schema import Settings
 from cdisan_reduce.simulation import Scene
 from cdisan_reduce.tags import PAPER_CYCLE
 
@@ -98,9 +99,9 @@ def command(folder, *flags):
 def run_case(folder, name):
     paths = write_case(folder, *CASES[name])
     size = sum(path.stat().st_size for path in paths) / 1e9
-    everything = prepare(folder, Options())
-    screened = prepare(folder, Options(corrected=False))
-    bare = prepare(folder, Options(corrected=False, screening=False))
+    everything = equip(prepare(folder, Settings()))
+    screened = equip(prepare(folder, Settings(corrected=False)))
+    bare = equip(prepare(folder, Settings(corrected=False, screening=False)))
     times = {
         "plain read": seconds(lambda: plain_read(paths), 3),
         "baseline": seconds(lambda: baseline(paths), 2),

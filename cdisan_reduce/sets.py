@@ -74,6 +74,11 @@ class SetBatch:
             self, source=self.source[which], row=self.row[which], number=self.number[which]
         )
 
+    def holding(self, sets: NDArray) -> Self:
+        """Return these sets with other physical values, of shape (sets, places, ny, nx)."""
+        own = self.from_frames(sets.reshape(-1, *sets.shape[2:]), self.cycle)
+        return replace(own, number=self.number, timed=self.timed)
+
     def physical(self) -> NDArray[np.float64]:
         """Return scaled values, shape (sets, places, ny, nx), NaN for BLANK and skip frames."""
         values = np.full((*self.row.shape, *self.shape), np.nan)

@@ -10,37 +10,34 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from ..engine.angles import Floats
-from ..engine.extras import TRUTH_NAME
-from ..engine.injector import gather_planets, injector_for, saturation_level
-from ..engine.job import Job, prepare
-from ..engine.rotation import recorded_rotation
-from ..errors import about
-from ..instrument.psf import MODELS, measured_psf
+from ..engine.angles import find_turning
+from ..engine.injector import gather_planets, injector_for
+from ..engine.job import Job
+from ..engine.preparation import prepare
+from ..engine.rotation import unheeded_rotation
+from ..engine.run import TRUTH_NAME
+from ..geometry import Floats
+from ..instrument.psf import MODELS
 from ..io.output import check_outputs
 from ..io.products import write_table
-from ..settings.options import Options
+from ..settings.config import load_settings
+from ..settings.schema import INJECTING
 from ..sources.layouts.cubes import Cube
 from ..sources.rewrite import FrameInfo, rewrite
 
 log = logging.getLogger(__name__)
 
-_SHARED_OPTIONS = {
-    *("sequence", "start", "instrument", "cards", "psf_peak", "dark", "flat", "gain", "fwhm"),
-    *("center", "plate_scale", "pointing", "angles", "angle_offset", "site"),
-}
-
 
 def _follows_field(job: Job, rotate: bool | None) -> bool:
-    if rotate is not None or job.options.asks_rotation:
+    if rotate is not None or job.settings.asks_rotation:
         return rotate is not False
-    if not (span := recorded_rotation(job)):
+    if not (span := unheeded_rotation(job)):
         return False
-    if any(planet.pa is not None for planet in job.options.planets):
+    if any(planet.pa is not None for planet in gather_planets(job.settings.planets)):
         return True
     log.warning(
         "The recorded parallactic angle changes by %.1f degrees, but the planets stay on their "
-        "pixels. Pass --rotate if the field turns in these frames.",
+        "pixels. Pass `rotate=True` if the field turns in these frames.",
         span,
     )
     return False
@@ -56,6 +53,7 @@ def inject(
     noise: bool = False,
     seed: int = 0,
     overwrite: bool = False,
+    config: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Table:
     """Write copies of a recording's files with artificial planets in every frame.
@@ -79,37 +77,41 @@ def inject(
     noise : bool
         Whether the planets get photon noise.
     seed : int
-        Of that noise.
+        The seed of their photon noise.
     overwrite : bool
         Whether earlier copies may be replaced. An input never is.
+    config : path-like, optional
+        A TOML file of settings, which keywords override.
     **options
-        As in `reduce`: `sequence`, `start`, `instrument`, `psf_peak`, `dark` (for a raw PSF),
-        `flat`, `gain`, `fwhm`, `center`, `plate_scale`, `pointing`, `angles`, `angle_offset` and
-        `site`. The star's peak is `psf_peak`, else the card ``PSFPEAK``, else the peak of `psf`.
+        The keywords of `reduce` that describe the frames, their calibration, the sky and its
+        angles. The planets are multiplied by `flat`; `dark` serves only a raw PSF or flat.
 
     Returns
     -------
     astropy.table.Table
         The truth: ``x``, ``y``, ``separation``, ``pa`` and ``contrast``.
+
+    Examples
+    --------
+    >>> from astropy.io import fits
+    >>> cards = fits.Header({"MODSEQ": "0,1+,1-,2+,2-", "PSFPEAK": 1e6})
+    >>> fits.writeto("blank.fits", np.zeros((5, 21, 21), "f4"), cards)
+    >>> truth = inject("blank.fits", "with_planet", [(15, 10, 1e-4)], fwhm=3)
+    >>> print(fits.getdata("with_planet/blank.fits")[0, 10, 15], truth["separation"][0])
+    100.0 5.0
     """
-    if unknown := set(options) - _SHARED_OPTIONS:
-        raise TypeError(f"inject() got an unexpected keyword argument {min(unknown)!r}")
     is_model = isinstance(psf, str) and psf.lower() in MODELS and not os.path.isfile(psf)
-    options["planet_psf" if is_model else "psf"] = psf
-    lists = Options(planets=planets).files
-    chosen = Options(
-        **options, planets=gather_planets(planets), planet_noise=noise, seed=seed, screening=False
-    )
-    truth_path, read = Path(output) / TRUTH_NAME, [*chosen.files, *lists]
-    check_outputs([truth_path], inputs=read, overwrite=overwrite)
-    job = prepare(inputs, chosen)
+    options |= {"planet_psf" if is_model else "psf": psf, "planets": planets}
+    options |= {"planet_noise": noise or None, "seed": seed or None}
+    settings = load_settings(config, INJECTING, **options)
+    truth_path = Path(output) / TRUTH_NAME
+    check_outputs([truth_path], inputs=settings.files, overwrite=overwrite)
+    job = prepare(inputs, settings)
     recording = job.recording
-    if job.calibration.psf is not None:
-        with about(psf):
-            measured_psf(job.calibration.psf)
-    injector, turning = injector_for(job, job.calibration.psf_peak, _follows_field(job, rotate))
+    turning = find_turning(job) if _follows_field(job, rotate) else None
+    injector = injector_for(job, turning)
     cubes = sorted(recording.cubes, key=lambda cube: cube.index)
-    starts, saturation = np.array([cube.index for cube in cubes]), saturation_level(recording)
+    starts, saturation = np.array([cube.index for cube in cubes]), recording.integer_top
 
     @lru_cache(maxsize=1)
     def angles_of(place: int) -> Floats | None:
@@ -129,8 +131,10 @@ def inject(
             if saturation is not None and "SATURATE" not in recording.header:
                 header["SATURATE"] = (saturation, "top of the original's integer type")
 
-    written = rewrite(recording, output, transform, edit=edit, inputs=read, overwrite=overwrite)
-    truth = injector.truth()
+    written = rewrite(
+        recording, output, transform, edit=edit, inputs=settings.files, overwrite=overwrite
+    )
+    truth = injector.truth
     write_table(truth, truth_path, overwrite=overwrite)
     log.info(
         "Wrote %d file(s) with %d planet(s) in %s.", len(written), len(truth), os.fspath(output)

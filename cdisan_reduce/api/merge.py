@@ -18,6 +18,7 @@ from ..io.output import check_outputs
 from ..moments.moments import Moments
 from ..products.reduction import Reduction, product_paths, solve
 from ..progress import progress
+from ..settings.schema import Settings
 
 Part = Moments | Reduction | str | os.PathLike[str]
 
@@ -43,7 +44,7 @@ def _disagreements(total: Moments, part: Moments, keep_theta: bool) -> list[str]
     if keep_theta and total.shape == part.shape and not np.allclose(ours, theirs, equal_nan=True):
         raise InputError(
             "these moments were reduced with another theta than those before",
-            "Say which to use with --theta",
+            "Say which to use with `theta`",
         )
     return [
         f"The parts differ in {name}: {total.header[name]!r} and {part.header[name]!r}."
@@ -78,7 +79,16 @@ def merge(
     Returns
     -------
     Reduction
+
+    Examples
+    --------
+    >>> from cdisan_reduce import reduce
+    >>> frames = np.random.default_rng(0).poisson(np.tile([25, 125, 125, 125, 125], 80))
+    >>> halves = np.split(frames.reshape(-1, 1, 1), 2)
+    >>> merge([reduce(half, sequence="0,1+,1-,2+,2-") for half in halves]).moments.n_sets
+    80
     """
+    theta = Settings().updated(theta=theta).theta
     given = [parts] if isinstance(parts, Moments | Reduction | str | os.PathLike) else parts
     ordered = sorted(map(_resolved, given), key=_start)
     if not ordered:

@@ -1,22 +1,22 @@
 """Reducing frames that arrive in memory, batch by batch."""
 
-import uuid
+import os
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from astropy.io import fits
-from numpy.typing import NDArray
 
-from ..engine.preparation import set_up
+from ..engine.job import Job
+from ..engine.preparation import job_for
+from ..engine.steps import equip
 from ..errors import InputError
 from ..moments.accumulator import Accumulator
-from ..products.reduction import Reduction, solve
-from ..sets import SetBatch
-from ..settings.options import Options
-from ..sources.arrays import as_cube, check_start, header_of
-from ..tags import PAPER_CYCLE, SKIP, parse_cycle
+from ..products.reduction import Reduction
+from ..settings.config import load_settings
+from ..settings.schema import REDUCING, options_of
+from ..sources.layouts.spelling import cycle_of
+from ..sources.stream import Stream, check_start
+from ..tags import PAPER_CYCLE
 
 
 class Reducer:
@@ -33,8 +33,20 @@ class Reducer:
         The 0-based place in the cycle of the first frame.
     header : astropy.io.fits.Header, optional
         Gives the unit, WCS, target and times, as a file's header would.
+    config : path-like, optional
+        A TOML file of settings, which keywords override.
     **options
-        The calibration and estimator keywords of `reduce`, such as ``dark`` and ``psf_peak``.
+        The keywords of `reduce`, such as ``dark`` and ``psf_peak``, but for workers and derotation.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> one_set = abs(3 + 4j + np.array([0, 10, -10, 10j, -10j])) ** 2 + 2
+    >>> reducer = Reducer("0,1+,1-,2+,2-")
+    >>> for _ in range(50):
+    ...     reducer.add(one_set.reshape(5, 1, 1))
+    >>> print(reducer.result().ip1.data.round(6))
+    [[2.]]
     """
 
     def __init__(
@@ -43,67 +55,25 @@ class Reducer:
         *,
         start: int = 0,
         header: fits.Header | None = None,
+        config: str | os.PathLike[str] | None = None,
         **options: Any,
     ):
-        self._cycle = parse_cycle(sequence)
-        self._options = Options(start=start, **options)
-        self._options.check_without_files()
-        self._header = header
-        self._accumulator: Accumulator | None = None
-        self._notes: tuple[str, ...] = ()
-        self._unit: Any = None
-        self._number = self._place = self._dropped = 0
-        self._begun: list[NDArray] = []  # the frames seen of the set under way
-        self._restart(start)
-
-    def _used(self, first: int, stop: int) -> int:
-        return sum(tag != SKIP for tag in self._cycle[first:stop])
-
-    def _waiting(self) -> int:
-        """Count the frames of the set under way, less skip frames."""
-        return self._used(self._place - sum(map(len, self._begun)), self._place)
-
-    def _restart(self, place: int) -> None:
-        check_start(place, self._cycle)
-        self._dropped += self._waiting()
-        self._number += place < self._place
-        self._place, self._begun = place, []
-
-    def _open(self, frames: Any, shape: tuple[int, int]) -> Accumulator:
-        if self._accumulator is None:
-            header, key = header_of(frames, self._header), uuid.uuid4().hex
-            setup, calibration = set_up(
-                header, shape, self._cycle, self._options, key, inputs="frames in memory"
-            )
-            self._accumulator = Accumulator(setup, self._options.threads)
-            self._notes, self._unit = tuple(calibration.notes), getattr(frames, "unit", None)
-        if shape != (before := self._accumulator.acquisition.shape):
+        # The two defaults do not override a configuration.
+        options |= {
+            "sequence": None if sequence is PAPER_CYCLE else sequence,
+            "start": start or None,
+        }
+        self._settings = settings = load_settings(
+            config, [*options_of(*REDUCING), "threads"], **options
+        )
+        if settings.asks_rotation:
             raise InputError(
-                f"these frames have shape {shape}, and those before {before}",
-                "Use one Reducer for each frame shape",
+                "a live stream cannot be derotated, as its angles are not known beforehand",
+                "Give the frames to `reduce`, or `stack` the results of one Reducer for each angle",
             )
-        if (unit := getattr(frames, "unit", self._unit)) != self._unit:
-            raise InputError(
-                f"these frames are in {unit}, and those before in {self._unit or 'no unit'}",
-                "Give all frames in one unit",
-            )
-        return self._accumulator
-
-    def _add_sets(self, accumulator: Accumulator, cube: NDArray) -> None:
-        step = len(self._cycle) * accumulator.batch_sets(cube.itemsize)
-        for first in range(0, len(cube), step):
-            batch = SetBatch.from_frames(cube[first : first + step], self._cycle, self._number)
-            self._number += len(batch)
-            accumulator.add(batch)
-
-    def _finish_set(self, accumulator: Accumulator) -> None:
-        if self._waiting() < self._used(0, len(self._cycle)):
-            self._restart(0)
-            return
-        seen = np.concatenate(self._begun)
-        self._place, self._begun = 0, []
-        unseen = len(self._cycle) - len(seen)  # leading skip frames
-        self._add_sets(accumulator, np.pad(seen, ((unseen, 0), (0, 0), (0, 0))))
+        self._cycle = cycle_of(settings.sequence or PAPER_CYCLE, settings.card_names)
+        self._start, self._header = check_start(settings.start or 0, self._cycle), header
+        self._running: tuple[Stream, Job, Accumulator] | None = None
 
     def add(self, frames: Any, *, start: int | None = None) -> None:
         """Add the next frames. The caller may reuse their memory afterwards.
@@ -117,22 +87,13 @@ class Reducer:
             After frames were lost, the place in the cycle of the first of these. The set that was
             under way is dropped.
         """
-        cube = as_cube(frames)
-        accumulator = self._open(frames, (cube.shape[1], cube.shape[2]))
-        if start is not None:
-            self._restart(start)
-        length = len(self._cycle)
-        if self._place:
-            head, cube = np.split(cube, [length - self._place])
-            self._begun.append(head.copy())
-            self._place += len(head)
-            if self._place < length:
-                return
-            self._finish_set(accumulator)
-        whole = len(cube) - len(cube) % length
-        self._add_sets(accumulator, cube[:whole])
-        self._place = len(cube) - whole
-        self._begun = [cube[whole:].copy()] if self._place else []
+        if self._running is None:
+            stream = Stream(frames, self._header, self._cycle, self._start)
+            job = equip(job_for(stream, self._settings))
+            self._running = stream, job, Accumulator(job.acquisition, self._settings.threads)
+        stream, job, accumulator = self._running
+        for batch in stream.batches(frames, start, accumulator.batch_sets(8)):
+            accumulator.add(job.through_steps(batch))
 
     def result(self) -> Reduction:
         """Return the images of the complete sets so far. More frames can be added afterwards.
@@ -141,9 +102,7 @@ class Reducer:
         -------
         Reduction
         """
-        if self._accumulator is None:
+        if self._running is None:
             raise InputError("no frames were added", "Add at least one whole set")
-        moments = self._accumulator.snapshot()
-        incomplete = {self._accumulator.acquisition.key: self._dropped + self._waiting()}
-        ledger = replace(moments.ledger, incomplete=incomplete, notes=self._notes)
-        return solve(replace(moments, ledger=ledger))
+        _, job, accumulator = self._running
+        return job.finish(accumulator.snapshot())

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Write the template."""
     from ..io.output import check_outputs, write_text
-    from ..settings.config import template
+    from ..settings.reference import template
 
     if args.output is None:
         print(template(), end="")

@@ -1,25 +1,25 @@
 """``cdisan inspect``."""
 
 import argparse
+from collections.abc import Iterable
+from typing import Any
+
+from ..settings.schema import options_of
+from .arguments import add_settings, keywords_of, with_flags
 
 
-def add_recording(parser: argparse.ArgumentParser) -> None:
-    """Add the inputs, and the options that say how to read them."""
-    add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="files, folders or patterns")
-    add("--sequence", metavar="TAGS", help="the tags of one cycle, such as 0,1+,1-,2+,2-")
-    add("--start", type=int, metavar="K", help="the first frame's place in that cycle, from 0")
-    add("--instrument", metavar="NAME", help="a camera preset")
-    add("--config", metavar="F", help="TOML settings, which flags override; see `cdisan config`")
+def add_recording(parser: argparse.ArgumentParser, names: Iterable[str] = (), **more: Any) -> None:
+    """Add the inputs, and the named options or else those that say how to read the frames."""
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or patterns")
+    add_settings(parser, names or options_of("frames"), **more)
 
 
 def recording_options(args: argparse.Namespace) -> dict:
     """Return the keywords `sequence`, `start` and `cards`, from the flags and the configuration."""
-    from ..settings.config import load_config
+    from ..settings.config import load_settings
 
-    flags = {name: getattr(args, name) for name in ("sequence", "start", "instrument")}
-    config = load_config(args.config).override(**flags)
-    return {"sequence": config["sequence"], "start": config["start"], "cards": config.cards()}
+    settings = load_settings(**keywords_of(args))
+    return {"sequence": settings.sequence, "start": settings.start, "cards": settings.card_names}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,4 +31,4 @@ def run(args: argparse.Namespace) -> None:
     """Print what the recording holds."""
     from ..sources.summary import inspect
 
-    print(inspect(args.inputs, **recording_options(args)))
+    print(with_flags(str(inspect(args.inputs, **recording_options(args))), args.flags))

@@ -12,13 +12,14 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
 from .._version import __version__
 from ..errors import InputError
 from ..progress import log_level
+from .arguments import with_flags
 
 COMMANDS = {
     "reduce": "reduce frames to I_p images with error bars",
@@ -45,9 +46,13 @@ INTERRUPTED = 130
 class _Messages(logging.Handler):
     """Prints log records on whatever ``sys.stderr`` is, which a progress bar may have replaced."""
 
+    def __init__(self, flags: Mapping[str, list[str]]):
+        super().__init__()
+        self._flags = flags
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr)
+        print(prefix + with_flags(record.getMessage(), self._flags), file=sys.stderr)
 
 
 def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
@@ -69,13 +74,14 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
             command._negative_number_matcher = re.compile(r"-\.?\d")
             module.add_arguments(command)
             command.add_argument("-q", "--quiet", action="store_true", help="show only warnings")
-            command.set_defaults(run=module.run)
+            actions = (action for action in reversed(command._actions) if action.option_strings)
+            command.set_defaults(run=module.run, flags={a.dest: a.option_strings for a in actions})
     return parser
 
 
 @contextmanager
-def _logging(quiet: bool) -> Iterator[None]:
-    logger, handler = logging.getLogger("cdisan_reduce"), _Messages()
+def _logging(quiet: bool, flags: Mapping[str, list[str]]) -> Iterator[None]:
+    logger, handler = logging.getLogger("cdisan_reduce"), _Messages(flags)
     logger.addHandler(handler)
     try:
         with log_level(logger.name, logging.WARNING if quiet else logging.INFO):
@@ -113,7 +119,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     args = _parser(argv).parse_args(argv)
     try:
-        with _logging(args.quiet), _terminate_like_interrupt():
+        with _logging(args.quiet, args.flags), _terminate_like_interrupt():
             return args.run(args) or 0
     except InputError as error:
         problem = error
@@ -126,7 +132,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(f"cdisan {args.command}: interrupted", file=sys.stderr)
         return INTERRUPTED
-    print(f"cdisan {args.command}: error: {problem}", file=sys.stderr)
+    print(f"cdisan {args.command}: error: {with_flags(str(problem), args.flags)}", file=sys.stderr)
     return BAD_INPUT
 
 

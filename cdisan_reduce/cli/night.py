@@ -5,15 +5,14 @@ import logging
 import sys
 from typing import TYPE_CHECKING
 
-from .arguments import add_work, pixel
+from ..settings.schema import OPTIONS
+from .arguments import add_settings, keywords_of, with_flags
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 SOME_FAILED = 3
 _MOST_NAMED = 5
-
-_NOT_SETTINGS = ("command", "run", "quiet", "raw", "output", "overwrite", "dry_run", "watch")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,43 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="forget earlier work, and redo everything")
     add("--dry-run", action="store_true", help="show the plan and what would be refused")
     add("--watch", action="store_true", help="fold in cubes as the camera finishes them")
-    add("--idle", type=float, metavar="S", help="with --watch, stop after S seconds of quiet")
-
-    add = parser.add_argument_group("frames").add_argument
-    add("--sequence", metavar="TAGS", help="tags of one cycle, for untagged files")
-    add(
-        "--start",
-        type=int,
-        metavar="K",
-        help="place in the cycle of each observation's first frame",
-    )
-    add("--instrument", metavar="NAME", help="camera preset that names the header cards")
-    add("--derotate", action=argparse.BooleanOptionalAction, help="by default, if the angles turn")
-    add("--center", type=pixel, metavar="X,Y", help="0-based position of the star")
-
-    add = parser.add_argument_group("calibration, in place of the night's own").add_argument
-    add("--dark", action="append", metavar="F", help="a master dark; repeat it for raw darks")
-    add("--flat", metavar="F", help="flat field")
-    add("--bad-pixels", metavar="F", help="map that is non-zero at bad pixels")
-    add("--psf", metavar="F", help="the unocculted star")
-    add("--psf-peak", type=float, metavar="V", help="its peak in one frame, without the dark")
-    add("--theta", metavar="DEG", help="angle between the probes less 90: degrees, or a FITS map")
-
-    add = parser.add_argument_group("search").add_argument
-    add("--debias", metavar="METHOD", help="auto (default), median, poly, mesh, radial or none")
-    add("--fwhm", type=float, metavar="PIXELS", help="width of the PSF")
-    add(
-        "--sigma", type=float, metavar="S", help="significance of candidates and limits (default 5)"
-    )
-    add("--combine", action=argparse.BooleanOptionalAction, help="each target's nights (default)")
-    add_work(parser)
+    add_settings(parser, OPTIONS)
 
 
 def _printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def _print_plan(plan: "Table") -> None:
+def _print_plan(plan: "Table", args: argparse.Namespace) -> None:
     for row in plan:
         lines = [f"{row['status']}: {row['name']}: {row['notes']}"]
         if row["night"]:
@@ -80,7 +50,7 @@ def _print_plan(plan: "Table") -> None:
                 lines.append(
                     f"  {'warning' if row['status'] == 'planned' else 'REFUSED'}  {row['notes']}"
                 )
-        print("\n".join(map(_printable, lines)))
+        print(with_flags("\n".join(map(_printable, lines)), args.flags))
 
 
 def _say_things_once() -> None:
@@ -101,10 +71,10 @@ def run(args: argparse.Namespace) -> int:
     from ..errors import InputError
     from ..night import plan_night, reduce_night
 
-    settings = {name: value for name, value in vars(args).items() if name not in _NOT_SETTINGS}
+    settings = keywords_of(args)
     if args.dry_run:
         table = plan_night(args.raw, args.output, overwrite=args.overwrite, **settings)
-        _print_plan(table)
+        _print_plan(table, args)
     elif args.output is None:
         raise InputError("there is no output folder", "Give -o DIR, or --dry-run")
     else:

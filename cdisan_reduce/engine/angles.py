@@ -1,8 +1,7 @@
 """The parallactic angle of each frame: from a file, the recording, or time, site and target."""
 
-import os
-import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,12 +12,16 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..geometry import Floats
+from ..instrument import sky
 from ..io.cards import number, value
 from ..io.text import read_angles
+from ..io.wcs import header_pointing, parse_pointing
+from ..quiet import quietly
 from ..sources.layouts.cubes import Cube
 from ..sources.recording import Recording
+from .job import Job
 
-Floats = NDArray[np.float64]
 FrameAngles = Callable[[Cube], Floats | None]
 
 _SITE_CARDS = (
@@ -52,8 +55,6 @@ def parallactic_angles(
 
 def find_site(site: Any, header: fits.Header) -> tuple[float, float]:
     """Return the east longitude and the latitude in degrees, from `site` or else the header."""
-    if hasattr(site, "geodetic"):
-        return float(site.lon.deg), float(site.lat.deg)
     if site is None:
         x, y, z = (number(header, f"OBSGEO-{axis}") for axis in "XYZ")
         if x is not None and y is not None and z is not None:
@@ -64,7 +65,7 @@ def find_site(site: Any, header: fits.Header) -> tuple[float, float]:
     if site is None:
         raise InputError(
             "the frames have no parallactic angles, and no site to work them out for",
-            "Give --angles, or --site LONGITUDE,LATITUDE",
+            "Give `angles`, or the longitude and latitude as `site`",
         )
     from astropy.coordinates import Angle
 
@@ -84,8 +85,7 @@ def find_site(site: Any, header: fits.Header) -> tuple[float, float]:
 def _utc(mjd: Floats, time_system: str) -> Floats:
     if time_system not in _BEHIND_TAI:
         return mjd
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", erfa.ErfaWarning)
+    with quietly(erfa.ErfaWarning):
         leap_seconds = erfa.dat(*erfa.jd2cal(erfa.DJM0, mjd[0]))
     return mjd + (_BEHIND_TAI[time_system] - leap_seconds) / 86400
 
@@ -95,7 +95,7 @@ def _computed(
 ) -> Floats:
     if (times := cube.times()) is None:
         raise InputError(
-            "the frames have neither parallactic angles nor times", "Give --angles", cube.path
+            "the frames have neither parallactic angles nor times", "Give `angles`", cube.path
         )
     angles, altitude = parallactic_angles(_utc(times, time_system), site, target)
     if altitude.min() < 0:
@@ -116,8 +116,8 @@ def computed_angles(
 
 def given_angles(angles: Any, recording: Recording) -> FrameAngles:
     """Return the angles of a file or an array, which has one for each frame of the recording."""
-    path = angles if isinstance(angles, str | os.PathLike) else None
-    degrees = u.Quantity(angles, u.deg).value.ravel() if path is None else read_angles(path)
+    path = angles if isinstance(angles, str) else None
+    degrees = np.ravel(angles).astype(float) if path is None else read_angles(path)
     if len(degrees) != recording.n_frames or not np.isfinite(degrees).all():
         raise InputError(
             f"there are {np.isfinite(degrees).sum()} angles for {recording.n_frames} frames",
@@ -125,3 +125,68 @@ def given_angles(angles: Any, recording: Recording) -> FrameAngles:
             path,
         )
     return lambda cube: degrees[cube.index : cube.index + cube.n]
+
+
+@dataclass(frozen=True)
+class Turning:
+    """The counter-clockwise turn, in degrees, that brings north up.
+
+    Attributes
+    ----------
+    of_cube : callable
+        For each frame of a cube.
+    numbers, of_set : ndarray
+        The complete sets, and the turn of each, without jumps.
+    source : str
+        Where the angles come from.
+    """
+
+    of_cube: FrameAngles
+    numbers: NDArray[np.int64]
+    of_set: Floats
+    source: str
+
+
+def _target(job: Job) -> tuple[float, float]:
+    if job.settings.pointing is not None:
+        return parse_pointing(job.settings.pointing)
+    if sky.on_sky(job.wcs):
+        ra, dec = sky.sky_positions(job.wcs, *np.transpose([job.star.center]))
+        return float(ra[0]), float(dec[0])
+    if target := header_pointing(job.source.header, job.settings.card_names):
+        return target
+    raise InputError(
+        "the frames have no parallactic angles, and no target to work them out for",
+        "Give `angles`, or the star's RA and Dec as `pointing`",
+        job.recording.cubes[0].path,
+    )
+
+
+def _turn(parallactic: FrameAngles, sign: float, offset: float, cube: Cube) -> Floats | None:
+    angles = parallactic(cube)
+    return None if angles is None else sign * (angles + offset)
+
+
+def find_turning(job: Job) -> Turning:
+    """Take the angles from the option, else the recording, else its times, site and target."""
+    recording, settings, cards = job.recording, job.settings, job.settings.card_names
+    parallactic: FrameAngles
+    if settings.angles is not None:
+        parallactic, source = given_angles(settings.angles, recording), "the given angles"
+    elif settings.site is None and recording.set_angles() is not None:
+        parallactic, source = Cube.angles, "the recorded parallactic angles"
+    else:
+        site, target = find_site(settings.site, recording.header), _target(job)
+        time_system = str(value(recording.header, "TIMESYS") or cards.time_system)
+        parallactic = computed_angles(site, target, time_system)
+        source = "the times, site ({:.4f}, {:.4f}) and target ({:.4f}, {:.4f})".format(
+            *site, *target
+        )
+    # In a mirrored image the sky turns the other way.
+    sign = -1.0 if sky.is_mirrored(job.wcs, job.star.center) else 1.0
+    of_cube = partial(_turn, parallactic, sign, settings.angle_offset or 0.0)
+    found = recording.set_means(0, None, of_cube, 360.0)
+    assert found is not None
+    return Turning(
+        of_cube, *found, f"{source}, reversed for the mirrored WCS" if sign < 0 else source
+    )

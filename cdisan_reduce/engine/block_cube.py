@@ -14,14 +14,12 @@ from .. import dq
 from ..finishing.combine import padded_grid
 from ..finishing.image import Planes, build
 from ..finishing.resample import turn
-from ..geometry import Bools
+from ..geometry import Bools, Point
 from ..headers import record_step
 from ..io.fitsfiles import FORMAT_VERSION
 from ..io.products import product_hdus
-from .field import Field
+from ..io.streaming import append_hdu
 from .spool import Spool
-
-_FITS_BLOCK = 2880
 
 
 class Block(NamedTuple):
@@ -49,37 +47,34 @@ def write_block_cube(
     blocks: Iterator[Block],
     like: CCDData,
     good: Bools,
-    field: Field,
+    center: Point,
 ) -> None:
     """Write blocks, one at a time, as a product of three axes.
 
     Other programs turn square frames about pixel ``n // 2`` and stumble over NaN. So the star is
     moved to the middle of an odd square that holds every `good` pixel, and masked pixels are zero.
     """
-    shape, middle = padded_grid(good, field.center)
-    header, wcs = like.meta.copy(), field.wcs.deepcopy()
+    shape, middle = padded_grid(good, center)
+    header, wcs = like.meta.copy(), like.wcs.deepcopy()
     header["CDISPROD"] = "blocks"
     header["STARX"], header["STARY"] = middle
-    record_step(header, "blocks", estimator=like.meta["CDISPROD"], center=field.center)
+    record_step(header, "blocks", estimator=like.meta["CDISPROD"], center=center)
     wcs.sip = None
     wcs.wcs.ctype = [name.removesuffix("-SIP") for name in wcs.wcs.ctype]
-    wcs.wcs.crpix += np.subtract(middle, field.center)
+    wcs.wcs.crpix += np.subtract(middle, center)
     blank = np.zeros((1, *shape), np.float32)
     layout = product_hdus(
         build(blank, blank == 0, blank, None, unit=like.unit, wcs=wcs, header=header)
     )
     angles = []
-    with closing(Spool()) as spool, open(cube_path, "wb") as file:
+    with closing(Spool()) as spool:
         for block in blocks:
-            planes = _centred(block, field.center, shape)
+            planes = _centred(block, center, shape)
             spool.append({hdu.name: plane for hdu, plane in zip(layout, planes, strict=True)})
             angles.append(block.angle)
         for hdu in layout:
             hdu.header["NAXIS3"] = len(spool)
-            file.write(hdu.header.tostring().encode("ascii"))
-            for record in spool:
-                file.write(record[hdu.name].tobytes())
-            file.write(bytes(-file.tell() % _FITS_BLOCK))
+            append_hdu(cube_path, hdu.header, (record[hdu.name] for record in spool))
     vector = fits.PrimaryHDU(np.array(angles))
     vector.header["BUNIT"] = ("deg", "turn each block counter-clockwise by this")
     vector.header["CDISPROD"] = ("angles", "kind of cdisan_reduce product")

@@ -9,7 +9,6 @@ was during the block, and the blocks of a stretch average to exactly the stretch
 
 import logging
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -28,14 +27,15 @@ from ..headers import header_text, record_step
 from ..instrument import sky
 from ..moments.moments import Moments
 from ..products.reduction import IMAGES, Reduction
-from ..progress import progress
 from .block_cube import Block, write_block_cube
 from .job import Job
 from .rotation import RotationPlan
 from .spool import Spool
-from .workers import Workers
 
 log = logging.getLogger(__name__)
+
+# A local mean of the blocks' scatter, which has few degrees of freedom, is seldom this far too low.
+_SCATTER_BOUND = 3
 
 
 class Derotator:
@@ -51,7 +51,7 @@ class Derotator:
         self._added = self._stretches = 0
         self._total: Moments | None = None
         self._stretch: Moments | None = None
-        self._votes = {name: np.zeros(job.setup.shape) for name in IMAGES}
+        self._votes = {name: np.zeros(job.source.shape) for name in IMAGES}
         self._whole: Reduction | None = None
 
     def __enter__(self) -> Self:
@@ -125,10 +125,10 @@ class Derotator:
             yield Block(planes, float(record["angle"]), record["flags"] | bits.astype(np.uint32))
 
     def _image(self, name: str, ccd: CCDData, notes: list[str]) -> CCDData:
-        plan, options = self._plan, self._job.options
-        center = plan.field.center
+        plan, settings = self._plan, self._job.settings
+        center = self._job.star.center
         shape, new_center = ccd.shape, center
-        if options.pad:
+        if settings.pad:
             shape, new_center = padded_grid(~self._mask(self._unrotated().ip1), center)
         combiner = Combiner(center, shape, new_center)
         for block in self._blocks(name):
@@ -136,7 +136,7 @@ class Derotator:
         if combiner.share_lost > LOSS_TO_MENTION and not notes:
             notes.append(
                 f"{combiner.share_lost:.0%} of the probed pixels turn out of the frame. "
-                "Pass --pad to keep them."
+                "Pass `pad=True` to keep them."
             )
             log.warning("%s", notes[-1])
         header = ccd.meta.copy()
@@ -149,18 +149,18 @@ class Derotator:
             "derotate",
             center=center,
             source=plan.source,
-            angles=options.angles,
-            angle_offset=options.angle_offset,
-            block_angle=options.block_angle,
+            angles=settings.angles,
+            angle_offset=settings.angle_offset,
+            block_angle=settings.block_angle,
         )
         for note in (*plan.notes, *notes):
             header.add_comment(header_text(note))
-        wcs = sky.north_up(plan.field.wcs, center, new_center)
+        wcs = sky.north_up(self._job.wcs, center, new_center)
         data, good, variance, flags = combiner.result()
         # A bright planet that crosses pixels during a stretch passes for noise in its variance.
         # On the sky it stands still, so there the blocks' scatter sets an upper bound.
         if len(self._images) >= 2 * self._stretches and (scatter := combiner.scatter()) is not None:
-            bound = 3 * local_mean(np.nan_to_num(scatter), good, 1)
+            bound = _SCATTER_BOUND * local_mean(np.nan_to_num(scatter), good, 1)
             variance = np.fmin(np.asarray(variance), bound)
         return build(data, good, variance, flags, unit=ccd.unit, wcs=wcs, header=header)
 
@@ -178,7 +178,7 @@ class Derotator:
         )
         ledger = replace(whole.moments.ledger, notes=(*whole.moments.ledger.notes, warning))
         header = whole.moments.header.copy()
-        header["STARX"], header["STARY"] = self._plan.field.center
+        header["STARX"], header["STARY"] = self._job.star.center
         return replace(
             whole,
             moments=replace(whole.moments, ledger=ledger, header=header),
@@ -190,16 +190,4 @@ class Derotator:
         """Write the best estimator's block images, not derotated, and their angles."""
         best = self._unrotated().best
         name, good = best.meta["CDISPROD"], ~self._mask(best)
-        write_block_cube(cube, angles, self._blocks(name), best, good, self._plan.field)
-
-    def add_all(self, workers: int | None, scheduler: str | None) -> None:
-        """Sum every block, here or on workers, and fold it in."""
-        plan = self._plan
-        with (
-            Workers(workers, scheduler) as pool,
-            progress("Reducing", plan.sets.sum()) as advance,
-            closing(pool.moments(self._job, plan.blocks)) as summed,
-        ):
-            for moments, sets in zip(summed, plan.sets, strict=True):
-                self.add(moments)
-                advance(sets)
+        write_block_cube(cube, angles, self._blocks(name), best, good, self._job.star.center)

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
@@ -22,20 +22,20 @@ from ..finishing.planets import (
     in_frame,
     planet_pixels,
 )
+from ..geometry import Floats, Point
 from ..headers import record_step
 from ..instrument import sky
 from ..instrument.psf import Psf, as_psf
+from ..io.products import read_array
 from ..io.text import read_columns, read_text
-from ..moments.moments import Moments
 from ..sets import SetBatch
-from ..sources.recording import Recording
-from .angles import Floats
-from .field import Field, Turning, find_field, find_turning
+from .angles import Turning, find_turning
 from .job import Job
 
 log = logging.getLogger(__name__)
 
-_STEP = 0.02  # pixels that a planet may move before it is drawn again
+_STEP = 0.02  # Pixels that a planet may move before it is drawn again: under 1% of a FWHM.
+_TRIED = 360  # Angles at which a planet's place is checked: one a degree at the least.
 _UNITS = {"": u.pix, "px": u.pix, "pix": u.pix, "pixel": u.pix, "pixels": u.pix, "mas": u.mas}
 _UNITS |= dict.fromkeys(("arcsec", "arcseconds", "as", '"'), u.arcsec)
 
@@ -68,43 +68,56 @@ def read_planets(path: str | os.PathLike[str]) -> list[Planet]:
 
 
 def gather_planets(given: Any) -> tuple[Planet, ...]:
-    """Return the planets of a file, or of a list of Planets, triples and files."""
-    items = [given] if isinstance(given, str | os.PathLike | Planet) else given
-    planets = as_planets(
-        planet
-        for item in items
-        for planet in (read_planets(item) if isinstance(item, str | os.PathLike) else [item])
-    )
+    """Return the planets of the option: a table, a file, or a list of files, triples and keys."""
+    planets: list[Any] = []
+    for item in [given] if isinstance(given, str | dict) else () if given is None else given:
+        if isinstance(item, dict):
+            item = Planet(
+                **{k: u.Quantity(v) if isinstance(v, str) else v for k, v in item.items()}
+            )
+        planets += read_planets(item) if isinstance(item, str) else [item]
     if not planets:
-        raise InputError("there is no planet to inject", "Give --planet X,Y,CONTRAST")
-    return planets
-
-
-def saturation_level(recording: Recording) -> float | None:
-    """Return the top of the frames' integer type, which floating-point copies would forget."""
-    encoding = recording.cubes[0].image.encoding
-    if encoding.dtype.kind == "f" or encoding.bscale <= 0:
-        return None
-    return float(np.iinfo(encoding.dtype).max * encoding.bscale + encoding.bzero)
+        raise InputError("there is no planet to inject", "Give x, y and contrast in `planets`")
+    return as_planets(planets)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Injector:
-    """Draws planets in the frames' unit. `gain` is None unless they get photon noise."""
+    """The frame step that draws planets, in the frames' unit.
+
+    `gain` is None unless they get photon noise. If they follow a turning field, `turns` has the
+    numbers of the sets and the angle by which each is still to be turned.
+    """
 
     pixels: Floats
     contrasts: Floats
     peak: float
     psf: Psf
-    field: Field
+    center: Point
     response: Floats
-    rotating: bool
     gain: float | None
     seed: int
+    turns: tuple[NDArray[np.int64], Floats] | None
+    truth: Table
+
+    def __call__(self, batch: SetBatch) -> SetBatch:
+        """Return some sets with the planets added."""
+        sets = batch.physical()
+        self.add(
+            sets, batch.number, None if self.turns is None else np.interp(batch.number, *self.turns)
+        )
+        return batch.holding(sets)
+
+    def part(self, first: int, stop: int) -> "Injector":
+        """Return the step with only the angles that some sets need."""
+        if self.turns is None:
+            return self
+        needed = slice(*np.searchsorted(self.turns[0], [first, stop]))
+        return replace(self, turns=(self.turns[0][needed], self.turns[1][needed]))
 
     def _light(self, angle: float) -> Floats:
         image = np.zeros(self.response.shape)
-        places = before_turning(self.pixels, self.field.center, angle)
+        places = before_turning(self.pixels, self.center, angle)
         for (x, y), contrast in zip(places, self.contrasts, strict=True):
             self.psf.add(image, x, y, contrast * self.peak)
         return image * self.response
@@ -115,7 +128,7 @@ class Injector:
         Each has a key that seeds its noise, so that the result does not depend on batching, and
         the angle by which it is still to be turned.
         """
-        step = np.degrees(_STEP / max(np.hypot(*(self.pixels - self.field.center).T).max(), 1))
+        step = np.degrees(_STEP / max(np.hypot(*(self.pixels - self.center).T).max(), 1))
         rounded = np.zeros(len(groups)) if angles is None else np.round(angles / step) * step
         drawn, light = np.nan, np.empty(0)
         for group, key, angle in zip(groups, keys, rounded, strict=True):
@@ -132,109 +145,72 @@ class Injector:
         """Write the truth into a header's history."""
         for (x, y), contrast in zip(self.pixels, self.contrasts, strict=True):
             record_step(header, "inject a planet", x=f"{x:.4f}", y=f"{y:.4f}", contrast=contrast)
-        record_step(header, "inject", **self._settings())
-
-    def _settings(self) -> dict[str, Any]:
-        return {
-            "center": list(self.field.center),
-            "psf_peak": self.peak,
-            "fwhm": float(self.psf.fwhm),
-            "rotating": self.rotating,
-            "seed": None if self.gain is None else self.seed,
-        }
-
-    def truth(self) -> Table:
-        """Return the planets, under the column names of `detect`."""
-        center = self.field.center
-        wcs = sky.north_up(self.field.wcs, center, center) if self.rotating else self.field.wcs
-        offset = (self.pixels - center).T
-        pa = np.degrees(np.arctan2(*sky.east_north(wcs, center) @ offset)) % 360
-        x, y = self.pixels.T * u.pix
-        return Table(
-            [x, y, np.hypot(*offset) * u.pix, pa * u.deg, self.contrasts],
-            names=("x", "y", "separation", "pa", "contrast"),
-            meta=self._settings(),
-        )
+        record_step(header, "inject", **self.truth.meta)
 
 
-def injector_for(job: Job, peak: float | None, rotating: bool) -> tuple[Injector, Turning | None]:
-    """Check the planets of a job's options, for a star of this `peak` in the frames' unit."""
-    options, setup, field = job.options, job.setup, find_field(job)
-    planets = gather_planets(options.planets)
-    if peak is None and setup.unit != u.one:
+def injector_for(job: Job, turning: Turning | None) -> Injector:
+    """Check the planets of a job's settings, which follow the field if it is `turning`."""
+    settings, calibration, shape = job.settings, job.calibration, job.source.shape
+    planets, center = gather_planets(settings.planets), job.star.center
+    if calibration.psf_peak is None and calibration.unit != u.one:
         raise InputError(
             "the star's peak is not known, so a contrast cannot be turned into counts",
-            "Give --psf-peak, or a PSF file",
+            "Give `psf_peak`, or a file as `psf`",
         )
-    turning = find_turning(job, field) if rotating else None
-    wcs = sky.north_up(field.wcs, field.center, field.center) if rotating else field.wcs
-    pixels = planet_pixels(planets, field.center, wcs)
-    angles = [0.0] if turning is None else turning.of_set[:: len(turning.of_set) // 360 + 1]
-    seen = np.mean(
-        [in_frame(before_turning(pixels, field.center, a), setup.shape) for a in angles], 0
-    )
-    check_inside(pixels, seen > 0, setup.shape)
+    wcs = job.wcs if turning is None else sky.north_up(job.wcs, center, center)
+    pixels = planet_pixels(planets, center, wcs)
+    angles = [0.0] if turning is None else turning.of_set[:: len(turning.of_set) // _TRIED + 1]
+    seen = np.mean([in_frame(before_turning(pixels, center, a), shape) for a in angles], 0)
+    check_inside(pixels, seen > 0, shape)
     for (x, y), share in zip(pixels[seen < 1], seen[seen < 1], strict=True):
         log.warning(
             "The planet at %g,%g is in the frame only %.0f%% of the time.", x, y, 100 * share
         )
-    gain = None
-    if options.planet_noise:
-        gain = (setup.gain or 0) / (job.calibration.psf_peak or 1) or 1.0
-        if setup.gain is None:
-            log.warning(
-                "The gain is not known, so the planets' photon noise is that of a gain of 1."
-            )
-    flat, psf = job.calibration.flat, job.calibration.psf
-    injector = Injector(
-        pixels=pixels,
-        contrasts=np.array([float(planet.contrast) for planet in planets]),
-        peak=peak or 1.0,
-        psf=as_psf(options.planet_psf or ("airy" if psf is None else psf), field.fwhm),
-        field=field,
-        response=np.ones(setup.shape) if flat is None else flat,
-        rotating=rotating,
-        gain=gain,
-        seed=options.seed,
+    if settings.planet_noise and calibration.gain is None:
+        log.warning("The gain is not known, so the planets' photon noise is that of a gain of 1.")
+    psf = _shape_of_planets(job)
+    contrasts, offset = np.array([float(p.contrast) for p in planets]), (pixels - center).T
+    pa = np.degrees(np.arctan2(*sky.east_north(wcs, center) @ offset)) % 360
+    truth = Table(  # The columns are those of `detect`.
+        [*(pixels.T * u.pix), np.hypot(*offset) * u.pix, pa * u.deg, contrasts],
+        names=("x", "y", "separation", "pa", "contrast"),
+        meta={
+            "center": list(center),
+            "psf_peak": calibration.psf_peak or 1.0,
+            "fwhm": float(psf.fwhm),
+            "rotating": turning is not None,
+            "seed": settings.seed if settings.planet_noise else None,
+        },
     )
-    return injector, turning
+    return Injector(
+        pixels=pixels,
+        contrasts=contrasts,
+        peak=calibration.psf_peak or 1.0,
+        psf=psf,
+        center=center,
+        response=np.ones(shape) if calibration.flat is None else calibration.flat,
+        gain=(calibration.gain or 1.0) if settings.planet_noise else None,
+        seed=settings.seed,
+        turns=None if turning is None else (turning.numbers, turning.of_set),
+        truth=truth,
+    )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class InjectingJob(Job):
-    """A job that adds planets to its frames as it reads them, on workers too."""
-
-    injector: Injector
-    turns: tuple[NDArray[np.int64], Floats] | None
-
-    def part(self, first: int, stop: int) -> Job:
-        """Return the job for a worker, with only the angles that it needs."""
-        small = super().part(first, stop)
-        assert isinstance(small, InjectingJob)
-        if self.turns is None:
-            return small
-        needed = slice(*np.searchsorted(self.turns[0], [first, stop]))
-        return replace(small, turns=(self.turns[0][needed], self.turns[1][needed]))
-
-    def _inject(self, batch: SetBatch) -> SetBatch:
-        sets = batch.physical()
-        angles = None if self.turns is None else np.interp(batch.number, *self.turns)
-        self.injector.add(sets, batch.number, angles)
-        own = SetBatch.from_frames(sets.reshape(-1, *batch.shape), batch.cycle)
-        return replace(own, number=batch.number, timed=batch.timed)
-
-    def accumulate(self, first: int = 0, stop: int | None = None, **options: Any) -> Moments:
-        """Sum sets as `Job.accumulate` does, with the planets added."""
-        return super().accumulate(first, stop, **{**options, "transform": self._inject})
+def _shape_of_planets(job: Job) -> Psf:
+    given = job.settings.planet_psf
+    if given is None:
+        with about(job.settings.psf):  # A PSF without a star is refused here, with the reason.
+            given = job.calibration.psf
+            return job.calibration.star or as_psf("airy" if given is None else given, job.star.fwhm)
+    if job.settings.paths("planet_psf"):
+        given = read_array(given, what="PSF")[0]
+    with about(next(iter(job.settings.paths("planet_psf")), None)):
+        return as_psf(given, job.star.fwhm)
 
 
-def with_planets(job: Job, rotating: bool) -> InjectingJob:
-    """Return a job that injects the planets of its options on the fly."""
-    injector, turning = injector_for(job, job.calibration.psf_peak, rotating)
-    header = job.setup.header.copy()
+def add_step(job: Job) -> Job:
+    """Return a job that adds the planets of its settings to the frames as it reads them."""
+    injector = injector_for(job, find_turning(job) if job.settings.asks_rotation else None)
+    header = job.acquisition.header.copy()
     injector.record(header)
-    levels = filter(None, (job.setup.saturation, saturation_level(job.recording)))
-    setup = replace(job.setup, header=header, saturation=min(levels, default=None))
-    own = {item.name: getattr(job, item.name) for item in fields(Job)}
-    turns = None if turning is None else (turning.numbers, turning.of_set)
-    return replace(InjectingJob(**own, injector=injector, turns=turns), setup=setup)
+    return job.with_step(injector, header=header)

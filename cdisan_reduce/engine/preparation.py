@@ -1,44 +1,47 @@
-"""From a header and the options to the `Acquisition` of a pass over the frames."""
+"""From the user's inputs and settings to a job, without reading a science frame."""
 
+import hashlib
 import logging
 import os
+import uuid
+from collections.abc import Iterable
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..headers import record_step
-from ..instrument.calibration import Calibration, load_calibration
-from ..io.metadata import product_header
+from ..instrument.calibration import load_calibration
+from ..instrument.star import find_star
+from ..io.cards import plate_scale
+from ..io.metadata import product_header, set_times
 from ..io.products import read_array
-from ..io.wcs import celestial_wcs, wcs_cards
+from ..io.wcs import celestial_wcs, header_wcs, wcs_cards
 from ..moments.accumulator import Acquisition
 from ..moments.screening.screen import Screening
-from ..settings.options import Options
+from ..settings.schema import Settings, options_of
+from ..sources.arrays import is_frames, open_array
+from ..sources.recording import Recording, open_recording
+from ..sources.source import Source
+from .job import Job
 
 log = logging.getLogger(__name__)
+
+_NAMED_INPUTS = 6  # The history gives more files than this by their first and last.
+_MOST_THETA = 89  # Degrees. At 90 the probes are parallel, and measure one quadrature only.
 
 
 def load_theta(theta: Any, shape: tuple[int, int]) -> NDArray[np.float64] | None:
     """Return the probes' departure from a right angle in degrees: one value, or a map."""
     if theta is None:
         return None
-    path, unit = None, getattr(theta, "unit", None)
-    if isinstance(theta, str | os.PathLike):
-        try:
-            theta = float(theta)  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            path = theta
-            theta, header = read_array(path, what="theta map")
-            unit = u.rad if str(header.get("BUNIT")).lower().startswith("rad") else None
+    path = theta if isinstance(theta, str) else None
+    if path is not None:
+        theta, header = read_array(path, what="theta map")
+        theta = np.degrees(theta) if str(header.get("BUNIT")).lower().startswith("rad") else theta
     degrees = np.array(theta, dtype=np.float64)
-    if unit is not None:
-        if not unit.is_equivalent(u.deg):
-            raise InputError(f"theta is in {str(unit) or 'no unit'}", "Give an angle")
-        degrees = np.asarray(degrees * unit.to(u.deg))
     if degrees.shape not in ((), shape):
         raise InputError(
             f"the theta map has shape {degrees.shape}, and the frames {shape}",
@@ -46,97 +49,100 @@ def load_theta(theta: Any, shape: tuple[int, int]) -> NDArray[np.float64] | None
             path,
         )
     # A map may be blank or wild outside the probed region; those pixels end up masked.
-    degrees = np.where(np.abs(degrees) < 89, degrees, np.nan)
+    degrees = np.where(np.abs(degrees) < _MOST_THETA, degrees, np.nan)
     if np.isnan(degrees).all():
         raise InputError(
-            "theta is not between -89 and 89 degrees",
+            f"`theta` is not between -{_MOST_THETA} and {_MOST_THETA} degrees",
             "Give the angle between the probes less 90 degrees",
             path,
         )
     return degrees
 
 
-def _product_cards(
-    header: fits.Header, shape: tuple[int, int], options: Options, peak: float | None
-) -> fits.Header:
-    cards = options.card_names
+def open_inputs(
+    inputs: Any, settings: Settings, slips: Iterable[tuple[int, int]] = ()
+) -> Recording:
+    """Open files, less those that the settings name, or frames in memory."""
+    tags: dict[str, Any] = {"sequence": settings.sequence, "start": settings.start, "slips": slips}
+    if is_frames(inputs):
+        return open_array(inputs, cards=settings.card_names, **tags)
+    return open_recording(inputs, cards=settings.card_names, exclude=settings.files, **tags)
+
+
+def _key(source: Source) -> str:
+    """Name a recording by its first file, so that the name stays as more files arrive."""
+    if not source.paths:
+        return uuid.uuid4().hex
+    status = source.paths[0].stat()
+    identity = (source.paths[0].resolve(), status.st_size, status.st_mtime_ns)
+    return hashlib.sha256(ascii(identity).encode()).hexdigest()[:16]
+
+
+def _input_names(source: Source) -> str:
+    names = [path.name for path in source.paths]
+    if len(names) > _NAMED_INPUTS:
+        return f"{len(names)} files, {names[0]} to {names[-1]}"
+    return ", ".join(names) or "frames in memory"
+
+
+def prepare(inputs: Any, settings: Settings) -> Job:
+    """Read the headers and the calibrations of files, or of frames in memory."""
+    if not (is_frames(inputs) or isinstance(inputs, str | os.PathLike)):
+        inputs = list(inputs)
+    return job_for(open_inputs(inputs, settings), settings, inputs)
+
+
+def job_for(source: Source, settings: Settings, inputs: Any = None) -> Job:
+    """Load the calibrations of any source, find its star, and describe its products."""
+    header, shape, cards = source.header, source.shape, settings.card_names
+    given = {name: getattr(settings, name) for name in options_of("calibration")}
+    calibration = load_calibration(shape, header, cards=cards, **given)
+    unit, peak, gain = calibration.unit, calibration.psf_peak, calibration.gain
+    star = find_star(
+        header,
+        header_wcs(header),
+        shape,
+        center=settings.center,
+        fwhm=settings.fwhm,
+        psf=calibration.star,
+        plate_scale=settings.plate_scale or plate_scale(header, cards),
+    )
     kept = product_header(header, cards)
-    center = options.center
-    if center is None and "STARX" in kept and "STARY" in kept:
-        center = kept["STARX"], kept["STARY"]
-    if center is not None:
-        for name, value in zip(("STARX", "STARY"), u.Quantity(center, u.pix).value, strict=True):
-            kept[name] = (float(value), "[pixel] position of the star, counted from 0")
+    star.record(kept)
     if peak is not None:
         kept["PSFPEAK"] = (peak, "peak of the unocculted star in one frame")
-    wcs = celestial_wcs(
-        header,
-        shape,
-        cards=cards,
-        plate_scale=options.plate_scale,
-        center=center,
-        pointing=options.pointing,
-    )
-    kept.extend(wcs_cards(wcs))
-    return kept
-
-
-def set_up(
-    header: fits.Header,
-    shape: tuple[int, int],
-    cycle: tuple[str, ...],
-    options: Options,
-    key: str,
-    **provenance: object,
-) -> tuple[Acquisition, Calibration]:
-    """Load the calibrations for frames with this `header`, and describe the pass.
-
-    `key` names the recording, and `provenance` goes into the products' history.
-    """
-    calibration = load_calibration(
-        shape,
-        header,
-        cards=options.card_names,
-        dark=options.dark,
-        flat=options.flat,
-        bad_pixels=options.bad_pixels,
-        psf=options.psf,
-        psf_peak=options.psf_peak,
-        gain=options.gain,
-        saturation=options.saturation,
-    )
-    unit, peak, fwhm = calibration.unit, calibration.psf_peak, getattr(calibration.star, "fwhm", 0)
-    if peak is None and unit != u.dimensionless_unscaled:
+    elif unit != u.dimensionless_unscaled:
         log.info("No PSF peak is known, so results are in %s per frame, not in contrast.", unit)
-    gain, saturation = calibration.gain, calibration.saturation
-    cards = _product_cards(header, shape, options, peak)
-    if fwhm := options.fwhm or fwhm:
-        cards["FWHM"] = (float(getattr(fwhm, "value", fwhm)), "[pixel] width of the PSF")
-    record_step(
-        cards,
-        "reduce",
-        **provenance,
-        sequence=",".join(cycle),
-        start=options.start,
-        **calibration.sources,
-        theta=options.theta,
-        instrument=options.instrument,
-        corrected=options.corrected,
-        screening=options.screening,
-    )
-    setup = Acquisition(
+    place = {"center": star.center if star.located else None, "pointing": settings.pointing}
+    wcs = celestial_wcs(header, shape, cards=cards, plate_scale=settings.plate_scale, **place)
+    kept.extend(wcs_cards(wcs))
+    done = {name: getattr(settings, name) for name in options_of("frames", "estimators")}
+    done |= {"sequence": ",".join(source.cycle), **calibration.sources}
+    if isinstance(source, Recording):
+        set_times(kept, source.start_mjd, source.end_mjd)
+        done["layout"] = source.layout
+    record_step(kept, "reduce", inputs=_input_names(source), **done)
+    usable = calibration.dq == 0
+    acquisition = Acquisition(
         shape=shape,
-        cycle=cycle,
+        cycle=source.cycle,
         dark=calibration.dark,
         scale=1 / (peak or 1.0) / (1.0 if calibration.flat is None else calibration.flat),
         flags=calibration.dq,
-        saturation=saturation,
-        corrected=options.corrected,
-        screening=Screening(saturation, calibration.dq == 0) if options.screening else None,
-        key=key,
+        saturation=calibration.saturation,
+        corrected=settings.corrected,
+        screening=Screening(calibration.saturation, usable) if settings.screening else None,
+        key=_key(source),
         unit=unit if peak is None else u.dimensionless_unscaled,
-        header=cards,
-        theta=load_theta(options.theta, shape),
+        header=kept,
+        theta=load_theta(settings.theta, shape),
         gain=None if gain is None else gain * (peak or 1.0),
     )
-    return setup, calibration
+    return Job(
+        source=source,
+        settings=settings,
+        calibration=calibration,
+        star=star,
+        acquisition=acquisition,
+        inputs=inputs,
+    )

@@ -3,24 +3,18 @@
 import logging
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
-import astropy.units as u
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.cards import number
 from ..moments.cohorts import cohort_length
+from .angles import find_turning
 from .job import Job
-
-if TYPE_CHECKING:
-    from .field import Field
 
 log = logging.getLogger(__name__)
 
 _SMEAR = 0.25  # FWHM; it lowers the peak of a planet at the frame's edge by 1.4%
-_DEFAULT_FWHM = 3.0
-_MOST_CHUNK = 4096
+_FIRST_CHUNK = 4096  # Sets searched at once for a block's end; it only sets the speed.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +29,6 @@ class RotationPlan:
         The complete sets in each.
     angles : ndarray
         The degrees by which each is to be turned counter-clockwise.
-    field : Field
-        The star and the WCS.
     source : str
         Where the angles come from.
     notes : tuple of str
@@ -46,25 +38,24 @@ class RotationPlan:
     blocks: list[tuple[int, int]]
     sets: NDArray[np.int64]
     angles: NDArray[np.float64]
-    field: "Field"
     source: str
     notes: tuple[str, ...]
 
 
-def _tolerance(job: Job, center: tuple[float, float] | None, fwhm: float | None) -> float:
+def _tolerance(job: Job) -> float:
     """Return the degrees of rotation that one block may span."""
-    if job.options.block_angle is not None:
-        return float(u.Quantity(job.options.block_angle, u.deg).value)
-    ny, nx = job.setup.shape
-    x, y = center or (nx // 2, ny // 2)
-    return float(np.degrees(_SMEAR * (fwhm or _DEFAULT_FWHM) / max(x, y, nx - x, ny - y)))
+    (ny, nx), (x, y) = job.source.shape, job.star.center
+    smearing = float(np.degrees(_SMEAR * job.star.width / max(x, y, nx - x, ny - y)))
+    return job.settings.block_angle or smearing
 
 
-def recorded_rotation(job: Job) -> float:
-    """Return the span of the recorded parallactic angles if it would smear a planet, else 0."""
+def unheeded_rotation(job: Job) -> float:
+    """Return the span of the recorded angles if it smears planets and no option decides, else 0."""
+    if job.settings.derotate is not None or job.settings.asks_rotation:
+        return 0.0
     recorded = job.recording.set_angles()
     span = 0.0 if recorded is None else float(np.ptp(recorded[1]))
-    return span if span > _tolerance(job, None, number(job.setup.header, "FWHM")) else 0.0
+    return span if span > _tolerance(job) else 0.0
 
 
 def _edges(numbers: NDArray, angles: NDArray, tolerance: float, snap: int) -> list[int]:
@@ -75,7 +66,7 @@ def _edges(numbers: NDArray, angles: NDArray, tolerance: float, snap: int) -> li
     """
     edges = [0]
     while (first := edges[-1]) < len(angles):
-        length = _MOST_CHUNK
+        length = _FIRST_CHUNK
         while True:
             ahead = angles[first : first + length]
             span = np.maximum.accumulate(ahead) - np.minimum.accumulate(ahead)
@@ -92,21 +83,14 @@ def _edges(numbers: NDArray, angles: NDArray, tolerance: float, snap: int) -> li
 
 
 def plan_rotation(job: Job) -> RotationPlan | None:
-    """Return the blocks in which to reduce a recording, or None if it is not to be derotated.
-
-    Unless the option ``derotate`` decides, it is derotated if angles or a site are given, or if
-    its recorded angles change by enough to smear a planet.
-    """
-    options = job.options
-    if options.derotate is False or not (options.asks_rotation or recorded_rotation(job)):
+    """Return the blocks in which to reduce a recording, or None if it is not to be derotated."""
+    if not job.settings.asks_rotation:
         return None
-    from .field import find_field, find_turning
-
-    field = find_field(job)
-    turning = find_turning(job, field)
+    log.info("The star is taken to be at %g,%g, from %s.", *job.star.center, job.star.source)
+    turning = find_turning(job)
     numbers, angles = turning.numbers, turning.of_set
-    tolerance = _tolerance(job, field.center, field.fwhm)
-    ranges = list(pairwise(_edges(numbers, angles, tolerance, cohort_length(job.setup.shape))))
+    tolerance = _tolerance(job)
+    ranges = list(pairwise(_edges(numbers, angles, tolerance, cohort_length(job.source.shape))))
     notes = []
     steps = np.abs(np.diff(angles))[np.diff(numbers) == 1]
     if len(steps) and np.median(steps) > 2 * tolerance:
@@ -126,7 +110,6 @@ def plan_rotation(job: Job) -> RotationPlan | None:
         blocks=[(int(numbers[a]), int(numbers[b - 1]) + 1) for a, b in ranges],
         sets=np.array([b - a for a, b in ranges]),
         angles=np.array([angles[a:b].mean() for a, b in ranges]),
-        field=field,
         source=turning.source,
         notes=tuple(notes),
     )

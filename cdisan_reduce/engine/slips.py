@@ -1,18 +1,24 @@
 """Finding, from the frames themselves, where a recording falls out of step with its tags."""
 
-from collections.abc import Callable, Iterable
-from pathlib import Path
+import copy
+import logging
+from bisect import bisect_left, bisect_right
+from contextlib import closing
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..moments.cohorts import cohort_length
 from ..moments.screening.phase import find_stretches
 from ..moments.screening.screen import Screening
-from ..sets import SetBatch
+from ..sources.recording import Recording
 from ..tags import SKIP
+from .job import Job
+from .preparation import open_inputs
 
-Location = tuple[Path | None, int, int]  # file, frame in the file, frame in the recording
+log = logging.getLogger(__name__)
 
 
 class Slip(NamedTuple):
@@ -27,70 +33,93 @@ class Slip(NamedTuple):
     note: str
 
 
-def describe(location: Location) -> str:
-    """Name a frame for the user."""
-    path, frame, _ = location
-    return f"frame {frame}" if path is None else f"frame {frame} of {path.name}"
+def _with_skip_frames(recording: Recording) -> Recording:
+    """Return a recording that delivers its skip frames too, under another tag."""
+    plan = copy.copy(recording.plan)
+    stand_in = next(tag for tag in plan.cycle if tag != SKIP)
+    plan.cycle = tuple(stand_in if tag == SKIP else tag for tag in plan.cycle)
+    plan.needed = np.ones_like(plan.needed)
+    return replace(recording, plan=plan)
 
 
-def unskipped(cycle: tuple[str, ...]) -> tuple[str, ...]:
-    """Return a cycle that makes a reader deliver the skip frames too."""
-    stand_in = next(tag for tag in cycle if tag != SKIP)
-    return tuple(stand_in if tag == SKIP else tag for tag in cycle)
-
-
-def find_slips(
-    batches: Iterable[SetBatch],
-    cycle: tuple[str, ...],
-    screening: Screening,
-    locate: Callable[[int], Location],
-) -> list[Slip]:
-    """Survey a whole recording.
-
-    Parameters
-    ----------
-    batches : iterable of SetBatch
-        Its sets, in which every place of `cycle` has a used frame.
-    cycle : tuple of str
-        The tags that the frames are supposed to have.
-    screening : Screening
-        With a reference.
-    locate : callable
-        Gives the location of a set's first frame.
-
-    Raises
-    ------
-    InputError
-        If the frames leave doubt about the true phase.
-    """
-    surveyed = [(batch.number, screening.flux(batch)) for batch in batches]
+def _find_slips(job: Job, screening: Screening, cycle: tuple[str, ...]) -> list[Slip]:
+    """Survey a whole recording, which has a used frame at every place of `cycle`."""
+    recording = job.recording
+    with closing(recording.batches(max_sets=cohort_length(recording.shape))) as batches:
+        surveyed = [(batch.number, screening.flux(job.through_steps(batch))) for batch in batches]
     numbers, flux = map(np.concatenate, zip(*surveyed, strict=True))
     stretches = find_stretches(flux, cycle)
     if isinstance(stretches, int):
-        location = locate(int(numbers[stretches]))
+        number = int(numbers[stretches])
         raise InputError(
-            f"from {describe(location)} on, the frames do not follow the sequence "
+            f"from {recording.describe(number)} on, the frames do not follow the sequence "
             f"{','.join(cycle)}, and no one shift of it fits them beyond doubt: the unprobed "
             "frames must be the faintest, and frames of one state equally bright",
             "Check the sequence against the mirror's, tag frames in which it moves with x, or turn "
-            "this test off with --no-screening",
-            location[0],
+            "this test off with `screening=False`",
+            recording.locate(number)[0],
         )
-
     slips = []
     for first, shift, unsure in stretches:
-        location = locate(int(numbers[first]))
+        frame = recording.locate(number := int(numbers[first]))[2]
         if first:
             note = (
-                f"The cycle slipped near {describe(location)}, as when a frame is lost uncounted. "
-                "The phase was found again from the unprobed frames."
+                f"The cycle slipped near {recording.describe(number)}, as when a frame is lost "
+                "uncounted. The phase was found again from the unprobed frames."
             )
-            slips.append(Slip(location[2], shift, unsure * len(cycle), note))
+            slips.append(Slip(frame, shift, unsure * len(cycle), note))
         elif shift:
-            place = (shift - location[2]) % len(cycle)
+            place = (shift - frame) % len(cycle)
             note = (
                 f"The start was wrong: the first frame is {cycle[place]}, at place {place} of the "
                 "sequence. That was found from the unprobed frames, and used."
             )
             slips.append(Slip(0, place, 0, note))
     return slips
+
+
+def _sets_near(recording: Recording, slip: Slip) -> range:
+    """Return the numbers of the sets that have a frame within the slip's margin."""
+
+    def first_frame(number: int) -> int:
+        return recording.locate(number)[2]
+
+    numbers, length = range(recording.span), len(recording.cycle)
+    return range(
+        bisect_right(numbers, slip.frame - slip.margin - length, key=first_frame),
+        bisect_left(numbers, slip.frame + slip.margin, key=first_frame),
+    )
+
+
+def in_step(job: Job, equipped: Job) -> Job:
+    """Return a prepared job that follows the slips which its `equipped` form has met.
+
+    Its sets are numbered anew, so all work must be done again.
+    """
+    recording, screening = job.recording, equipped.acquisition.screening
+    assert screening is not None and job.acquisition.screening is not None
+    log.info("The frames are out of step with their tags; searching for the true phase.")
+    counted = recording.layout in ("interleaved", "untagged")
+    cycle = tuple(tag for tag in recording.cycle if counted or tag != SKIP)
+    surveyed = replace(equipped, source=_with_skip_frames(recording)) if counted else equipped
+    slips = _find_slips(surveyed, screening, cycle)
+    if slips and not counted:
+        raise InputError(
+            f"from frame {slips[0].frame} of the recording on, the frames' own tags are wrong: "
+            f"the faint, unprobed frames show that the set there begins with "
+            f"{cycle[slips[0].place]}, not {cycle[0]}",
+            "Mend the tags, or turn this test off with `screening=False`",
+            recording.paths[0],
+        )
+    for slip in slips:
+        log.warning("%s", slip.note)
+    if slips:
+        recording = open_inputs(job.inputs, job.settings, [slip[:2] for slip in slips])
+    unsure = tuple(_sets_near(recording, slip) for slip in slips if slip.margin)
+    acquisition = replace(
+        job.acquisition,
+        screening=replace(job.acquisition.screening, unsure=unsure),
+        key=f"{job.acquisition.key}-mended",
+    )
+    notes = (*job.notes, *(slip.note for slip in slips))
+    return replace(job, source=recording, acquisition=acquisition, notes=notes)

@@ -3,38 +3,32 @@
 A worker is sent the description of a part, reads the files itself, and returns only moments.
 """
 
-import logging
-import math
 import multiprocessing
 import multiprocessing.connection
 import os
 import signal
 import sys
 import threading
-from bisect import bisect_left
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice, pairwise
+from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING, Any, Self
 
 from ..errors import InputError
-from ..progress import progress
+from ..moments.threads import available_cores
+from ..settings.schema import Settings
 
 if TYPE_CHECKING:
     from ..moments.moments import Moments
     from .job import Job
 
-log = logging.getLogger(__name__)
-
-_LARGEST_PART = 2**32
-_PARTS_PER_WORKER = 2
-_CHEAP_TO_UNPACK = 2**24  # bytes
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _POSIX = os.name == "posix"
 _START_METHOD = "forkserver" if sys.platform == "linux" else "spawn"
-_CONNECT_SECONDS = 20
 
 
 def _follow_parent() -> None:
@@ -80,199 +74,94 @@ def warm_up() -> None:
             forkserver.ensure_running()
 
 
-def _spawn(count: int) -> ProcessPoolExecutor:
-    warm_up()
-    context = multiprocessing.get_context(_START_METHOD)
-    pool = ProcessPoolExecutor(count, context, initializer=_follow_parent)
-    with _starting():
-        for _ in range(count):
-            pool.submit(int)
-    return pool
+class _Processes:
+    """Worker processes on this machine, with the methods of a `Cluster`."""
+
+    lost = (BrokenExecutor,)
+
+    def __init__(self, count: int):
+        warm_up()
+        context = multiprocessing.get_context(_START_METHOD)
+        self._pool, self._count = ProcessPoolExecutor(count, context, _follow_parent), count
+        with _starting():
+            for _ in range(count):
+                self._pool.submit(int)
+
+    def size(self) -> int:
+        return self._count
+
+    def submit(self, job: "Job", first: int, stop: int) -> Any:
+        return self._pool.submit(job.accumulate, first, stop)
+
+    def result(self, future: Any) -> "Moments":
+        return future.result()
+
+    def close(self) -> None:
+        for process in list(self._pool._processes.values()):
+            process.kill()
+        self._pool.shutdown(cancel_futures=True)
 
 
 class Workers:
-    """Where tasks run: in this process, in `count` others, or on a Dask cluster.
+    """Where parts are summed: in this process, in others, or on a Dask cluster.
 
-    A context manager. Processes start, or the cluster is reached, at the first use.
-
-    Parameters
-    ----------
-    count : int, optional
-        The number of processes on this machine. With one, tasks run in this process.
-    scheduler : str, optional
-        The address of a Dask scheduler, which takes precedence.
+    A context manager. The processes start, or the cluster is reached, at the first use.
     """
 
-    def __init__(self, count: int | None = None, scheduler: str | None = None):
-        if count is not None and count < 1:
-            raise InputError(f"the number of workers is {count}", "Give 1 or more")
-        self.count, self.scheduler = count or 1, scheduler
-        self._pool: Any = None
+    def __init__(self, settings: Settings):
+        self._settings = settings
+        self.serial = settings.workers == 1 and settings.scheduler is None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
         """Stop the processes without waiting for their tasks, or leave the cluster."""
-        pool, self._pool = self._pool, None
-        if isinstance(pool, ProcessPoolExecutor):
-            for process in list(pool._processes.values()):
-                process.kill()
-            pool.shutdown(cancel_futures=True)
-        elif pool is not None:
+        if pool := vars(self).pop("_pool", None):
             pool.close()
 
-    @property
-    def serial(self) -> bool:
-        """Whether tasks run in this process."""
-        return self.count == 1 and self.scheduler is None
+    @cached_property
+    def _pool(self) -> Any:
+        if self._settings.scheduler is None:
+            return _Processes(self._settings.workers)
+        from .cluster import Cluster  # It loads Dask.
 
-    def _started(self) -> Any:
-        if self._pool is None and self.scheduler is not None:
-            self._pool = _connect(self.scheduler)
-        elif self._pool is None:
-            self._pool = _spawn(self.count)
-        return self._pool
+        return Cluster(self._settings.scheduler, self._settings.worker_wait)
 
     def size(self) -> int:
-        """Return how many tasks can run at once; a cluster may grow and shrink."""
-        if self.scheduler is None:
-            return self.count
-        return max(1, sum(self._started().nthreads().values()))
+        """Return how many parts can be summed at once; a cluster may grow and shrink."""
+        return self._pool.size() if self._settings.scheduler else self._settings.workers
 
     def moments(
-        self, job: "Job", ranges: Iterable[tuple[int, int]]
+        self, job: "Job", parts: Iterable[tuple[int, int]], advance: Callable[[float], None]
     ) -> Generator["Moments", None, None]:
-        """Yield the moments of each range of set numbers, in order."""
-        if self.serial:
-            yield from (job.accumulate(first, stop) for first, stop in ranges)
-            return
-        if not job.options.threads:
-            from ..moments.threads import available_cores
+        """Yield the moments of each part in order, and tell `advance` of the sets that are done.
 
-            threads = 1 if self.scheduler else max(1, available_cores() // self.count)
-            job = replace(job, options=replace(job.options, threads=threads))
-        yield from self._map(_accumulate, ((job.part(*each), *each) for each in ranges))
-
-    def _map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
-        """Yield ``function(task)`` for each task, in order.
-
-        Only a few tasks for each worker are under way or waiting at a time, so memory does not
-        grow with their number.
+        Only a few parts for each worker are under way at a time, so memory does not grow with
+        their number.
         """
-        pool, remaining = self._started(), iter(tasks)
-        extra = {"pure": False} if self.scheduler else {}
-        queue: list[Any] = []
+        if self.serial:
+            yield from (job.accumulate(first, stop, advance) for first, stop in parts)
+            return
+        share = 1 if self._settings.scheduler else max(1, available_cores() // self.size())
+        job = replace(job, settings=replace(job.settings, threads=job.settings.threads or share))
+        pool, remaining, queue = self._pool, iter(parts), deque[Any]()
         try:
             while True:
-                room = max(0, 2 * self.size() + 1 - len(queue))
-                queue += [pool.submit(function, task, **extra) for task in islice(remaining, room)]
+                for part in islice(remaining, max(0, 2 * self.size() + 1 - len(queue))):
+                    queue.append(pool.submit(job.part(*part), *part))
                 if not queue:
                     return
-                yield self._result(queue[0])
-                del queue[0]
-        finally:
-            for future in queue:
-                future.cancel()
-
-    def _result(self, future: Any) -> Any:
-        lost: tuple[type[BaseException], ...] = (BrokenExecutor,)
-        if self.scheduler:
-            from concurrent.futures import CancelledError
-
-            from distributed import KilledWorker
-            from distributed.comm import CommClosedError
-
-            lost = (KilledWorker, CancelledError, CommClosedError)
-        try:
-            return future.result()
-        except lost:
-            self.close()
+                moments = pool.result(queue[0])
+                queue.popleft()
+                advance(moments.n_sets)
+                yield moments
+        except pool.lost:
+            self.__exit__()
             raise InputError(
                 "the workers were lost before they finished",
                 "Check their memory limit, and on a cluster their logs and the scheduler",
             ) from None
-
-
-def _connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask, which is not installed",
-            "Install this package with its 'cluster' extra",
-        ) from None
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address} ({error})",
-            "Start one with `dask scheduler`, and give the address that it prints",
-        ) from None
-    if not client.nthreads():
-        log.warning("The scheduler has no workers yet; the work waits for them.")
-    return client
-
-
-def cheap_cut(job: "Job", number: int) -> int:
-    """Return `number`, or a later place to begin a part if this one lies deep in a gzip file.
-
-    A gzip file is always unpacked from its top, so the cut moves to just after the next begins.
-    """
-    from ..moments.cohorts import cohort_length
-
-    recording = job.recording
-    image = recording.cubes[0].image
-    if not image.gzipped or number >= recording.span:
-        return number
-
-    path, row, _ = recording.locate_from(number)
-    if row * image.frame_bytes <= _CHEAP_TO_UNPACK:
-        return number
-    later = range(number, recording.span, cohort_length(recording.shape))
-    index = bisect_left(later, True, key=lambda n: recording.locate_from(n)[0] != path)
-    return later[index] if index < len(later) else recording.span
-
-
-def _accumulate(task: tuple["Job", int, int]) -> "Moments":
-    job, first, stop = task
-    return job.accumulate(first, stop)
-
-
-def accumulate(
-    job: "Job", *, workers: int | None = None, scheduler: str | None = None
-) -> "Moments":
-    """Return the moments of a whole recording, summed in the order of its parts.
-
-    Parameters
-    ----------
-    job : Job
-        The recording and its options.
-    workers : int, optional
-        The number of processes on this machine.
-    scheduler : str, optional
-        The address of a Dask scheduler. Its workers must see the files under the same paths.
-
-    Returns
-    -------
-    Moments
-    """
-    with Workers(workers, scheduler) as pool:
-        if pool.serial:
-            return job.accumulate()
-        # As many parts for one worker as for another, so that none waits at the end.
-        share = job.recording.nbytes / pool.size()
-        rounds = max(_PARTS_PER_WORKER, math.ceil(share / _LARGEST_PART))
-        starts = [first for first, _ in job.parts(share / rounds)]
-        edges = {starts[0], *(cheap_cut(job, first) for first in starts[1:]), job.recording.span}
-        parts = list(pairwise(sorted(edges)))
-        results = pool.moments(job, parts)
-        with progress("Reducing", len(parts)) as advance:
-            total = next(results)
-            for moments in results:
-                total = total + moments
-                advance(1)
-        return total
+        finally:
+            for future in queue:
+                future.cancel()

@@ -19,7 +19,7 @@ from ..io.products import read_product, write_product, write_table
 from ..io.records import Record
 from ..products.diagnostics import radial_profiles
 from ..progress import log_level
-from ..settings.config import Config
+from ..settings.schema import Settings
 from . import figures
 from .state import Store
 
@@ -40,14 +40,14 @@ def _optional(path: Path) -> CCDData | None:
     return read_product(path) if path.exists() else None
 
 
-def _star(image: CCDData, psf: CCDData | None, config: Config, notes: list[str]) -> Star:
+def _star(image: CCDData, psf: CCDData | None, settings: Settings, notes: list[str]) -> Star:
     """Return the star of a reduced image, and add to `notes` whatever had to be assumed."""
     try:
         measured = None if psf is None else measured_psf(psf)
     except InputError as error:
         measured = None
         notes.append(f"A model stands in for the PSF's shape, because {error.cause}.")
-    star = find_star(image.meta, image.wcs, image.shape, fwhm=config["fwhm"], psf=measured)
+    star = find_star(image.meta, image.wcs, image.shape, fwhm=settings.fwhm, psf=measured)
     if star.fwhm is None:
         notes.append(
             f"Nothing gives the width of the PSF, so the search takes it to be {star.width:g} "
@@ -81,7 +81,7 @@ def _pictures(
 
 @log_level("cdisan_reduce.finishing", logging.WARNING)
 def analyse(
-    store: Store, label: str, source: str, config: Config, *, debias: bool = True
+    store: Store, label: str, source: str, settings: Settings, *, debias: bool = True
 ) -> tuple[list[Path], Record]:
     """Debias and search the image `source` of an observation's folder, and write what comes of it.
 
@@ -92,20 +92,20 @@ def analyse(
     raw, limit = _optional(folder / "raw.fits"), _optional(folder / "photon_limit.fits")
     notes: list[str] = []
     psf = _optional(folder / "psf.fits")
-    star = _star(image, psf, config, notes)
+    star = _star(image, psf, settings, notes)
     fwhm, psf = star.width, psf if star.psf else None
     products = {}
     if debias:
-        if config["debias"] != "none":
-            image = remove_bias(image, method=config["debias"], fwhm=fwhm)
+        if settings.debias != "none":
+            image = remove_bias(image, method=settings.debias, fwhm=fwhm)
         products[DEBIASED] = image
-    candidates = detect(image, fwhm=fwhm, psf=psf, sigma=config["sigma"])
+    candidates = detect(image, fwhm=fwhm, psf=psf, sigma=settings.sigma)
     places = zip(candidates["x"], candidates["y"], strict=True)
     products["snr.fits"] = snr_map(image, fwhm=fwhm, exclude=list(places))
     tables = {"candidates": candidates}
     try:
         tables["contrast"] = contrast_curve(
-            image, fwhm=fwhm, psf=psf, sigma=config["sigma"], raw=raw, photon_limit=limit
+            image, fwhm=fwhm, psf=psf, sigma=settings.sigma, raw=raw, photon_limit=limit
         )
     except InputError as error:
         notes.append(f"There is no contrast curve, because {error.cause}.")
@@ -133,7 +133,7 @@ def analyse(
         else:
             path.unlink(missing_ok=True)
 
-    facts: Record = {"unit": unit, "fwhm": fwhm, "sigma": config["sigma"]}
+    facts: Record = {"unit": unit, "fwhm": fwhm, "sigma": settings.sigma}
     facts["searched"] = not image.mask.all()
     facts["n_candidates"] = len(candidates)
     facts["candidates"] = [

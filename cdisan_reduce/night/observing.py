@@ -2,18 +2,20 @@
 
 import logging
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import Table
 
-from ..engine.job import Job, prepare
-from ..engine.mending import in_step
-from ..engine.rotation import plan_rotation
+from ..engine.checkpoints import ResumableSummation
+from ..engine.job import Job
+from ..engine.preparation import prepare
+from ..engine.rotation import unheeded_rotation
+from ..engine.run import output_paths, run
 from ..engine.workers import Workers
 from ..errors import InputError
 from ..instrument.stacks import describe
@@ -21,11 +23,9 @@ from ..io.cards import Cards
 from ..io.products import write_product, write_table
 from ..io.records import Record
 from ..products.diagnostics import noise_levels, probe_figures
-from ..products.reduction import Reduction, product_paths
-from ..settings.config import Config
-from ..settings.options import Options
+from ..products.reduction import Reduction
+from ..settings.schema import Settings
 from ..tags import SKIP
-from .checkpoints import Summation
 from .sorting import Group
 from .state import Store
 
@@ -34,11 +34,22 @@ log = logging.getLogger(__name__)
 _EXTRAS = ("raw.fits", "photon_limit.fits", "psf.fits", "noise.ecsv")
 
 
-def _job(science: Group, paths: list[Path], masters: dict[str, Any], config: Config) -> Job:
-    keywords = masters | config.keywords()
+def prepare_observation(
+    science: Group, paths: list[Path], masters: dict[str, Any], settings: Settings
+) -> Job:
+    """Prepare the job of some science files. A night derotates a turning field by itself."""
+    own = {kind: master for kind, master in masters.items() if getattr(settings, kind) is None}
     if science.first.sequence not in ("untagged", "split"):
-        keywords |= {"sequence": None, "start": None}
-    return prepare(paths, Options(**keywords))
+        own |= {"sequence": None, "start": None}
+    job = prepare(paths, replace(settings, **own))
+    if span := unheeded_rotation(job):
+        note = (
+            f"The parallactic angle changed by {span:.1f} degrees, so the images are derotated. "
+            "If the instrument itself held the field still, pass `derotate=False`."
+        )
+        log.warning("%s", note)
+        return replace(job, settings=replace(job.settings, derotate=True), notes=(note,))
+    return job
 
 
 def _noise_table(points: list[Record], result: Reduction, seconds: float | None) -> Table:
@@ -51,9 +62,7 @@ def _noise_table(points: list[Record], result: Reduction, seconds: float | None)
     return table
 
 
-def _write(folder: Path, summed: "_Summed", noise: Table) -> list[Path]:
-    written = summed.result.write(folder, overwrite=True)
-    job, unturned = summed.job, summed.unturned
+def _write_extras(folder: Path, job: Job, unturned: Reduction, noise: Table) -> list[Path]:
     raw, limit, psf = unturned.raw, unturned.photon_limit, job.calibration.psf
     raw.mask = raw.mask | unturned.ip1.mask
     images = {"raw": raw}
@@ -71,43 +80,7 @@ def _write(folder: Path, summed: "_Summed", noise: Table) -> list[Path]:
             write_table(noise, path, overwrite=True)
         else:
             path.unlink(missing_ok=True)
-    return written + [folder / name for name in _EXTRAS if (folder / name).exists()]
-
-
-@dataclass(frozen=True)
-class _Summed:
-    """A reduction, the same in the detector's frame, and the noise on the way."""
-
-    job: Job
-    result: Reduction
-    unturned: Reduction
-    noise: list[Record]
-
-
-def _sum(job: Job, *, science: Group, key: str, store: Store, workers: Workers) -> _Summed:
-    plan = plan_rotation(job)
-    ranges = [(0, job.recording.span)] if plan is None else plan.blocks
-    stamps = {file.path: file.stamp for file in science.files}
-    summation = Summation(job, ranges, key, stamps, store.scratch(science.label))
-    if plan is None:
-        (moments,) = summation.sums(workers)
-        result = job.finish(moments)
-        return _Summed(job, result, result, summation.noise())
-
-    from ..engine.derotation import Derotator
-
-    with Derotator(job, plan) as derotator:
-        for moments in summation.sums(workers):
-            derotator.add(moments)
-        result = derotator.result()
-    if not job.options.asks_rotation:
-        note = (
-            f"The parallactic angle changed by {np.ptp(plan.angles):.1f} degrees, so the images "
-            "are derotated. If the instrument itself held the field still, pass --no-derotate."
-        )
-        log.warning("%s", note)
-        result = replace(result, notes=(*result.notes, note))
-    return _Summed(job, result, job.finish(result.moments, quiet=True), summation.noise())
+    return [folder / name for name in _EXTRAS if (folder / name).exists()]
 
 
 def _is_readable(path: Path) -> bool:
@@ -124,7 +97,7 @@ def reduce_observation(
     masters: dict[str, Any],
     key: str,
     *,
-    config: Config,
+    settings: Settings,
     store: Store,
     workers: Workers,
 ) -> tuple[list[Path], Record]:
@@ -134,15 +107,14 @@ def reduce_observation(
     facts for the summary.
     """
     folder = store.folder / science.label
-    store.guard([*product_paths(folder), *(folder / name for name in _EXTRAS)])
+    store.guard([*output_paths(settings, folder), *(folder / name for name in _EXTRAS)])
     paths, unread = [file.path for file in science.files], []
     log.info("Reducing %s: %d frames in %d file(s).", science.label, science.frames, len(paths))
+    summing = partial(ResumableSummation, key=key, folder=store.scratch(science.label))
     while True:
         try:
-            job = _job(science, paths, masters, config)
-            summed = in_step(
-                job, partial(_sum, science=science, key=key, store=store, workers=workers)
-            )
+            job = prepare_observation(science, paths, masters, settings)
+            reduced = run(job, workers, folder, overwrite=True, summing=summing)
             break
         except InputError as error:
             if error.path not in paths or len(paths) == 1 or _is_readable(Path(error.path)):
@@ -150,13 +122,15 @@ def reduce_observation(
             paths.remove(Path(error.path))
             unread.append([os.fspath(error.path), f"{error.cause}; it was left out"])
 
-    job, result, points = summed.job, summed.result, summed.noise
+    job, result = reduced.job, reduced.result
+    unturned = job.finish(result.moments, quiet=True) if job.settings.asks_rotation else result
+    points = cast(ResumableSummation, reduced.summation).noise()
     moments, recording, exposure = result.moments, job.recording, science.first.exposure
     seconds = exposure and exposure * sum(tag != SKIP for tag in recording.cycle)
-    levels = noise_levels(summed.unturned)
+    levels = noise_levels(unturned)
     noise = _noise_table([*points, {"sets": moments.n_sets, **levels}], result, seconds)
-    angles = None if config["derotate"] is False else recording.set_angles()
-    offset = config["angle_offset"] or 0
+    angles = None if settings.derotate is False else recording.set_angles()
+    offset = settings.angle_offset or 0
     facts = {
         "best": f"{result.best.meta['CDISPROD']}.fits",
         "sets": moments.n_sets,
@@ -171,6 +145,6 @@ def reduce_observation(
         "notes": list(result.notes),
         "unread": unread,
         **levels,
-        **probe_figures(summed.unturned),
+        **probe_figures(unturned),
     }
-    return _write(folder, summed, noise), facts
+    return reduced.written + _write_extras(folder, job, unturned, noise), facts

@@ -2,7 +2,7 @@
 
 import errno
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,8 +12,7 @@ from astropy.table import Table
 from ..engine.workers import Workers
 from ..errors import InputError
 from ..io.records import key_of
-from ..settings.config import Config
-from ..settings.schema import SECTIONS
+from ..settings.schema import REDUCING, Settings
 from . import combining
 from .analysis import analyse
 from .masters import Masters
@@ -22,15 +21,10 @@ from .publishing import publish
 from .sorting import Observation
 from .state import Store
 from .summary import Outcome, planned, shown_path
-from .survey import Problem, stamp_of
+from .survey import Problem
 
 log = logging.getLogger(__name__)
 
-# Settings that change a product's header or geometry, but not the sums that are checkpointed.
-_AFTER_SUMMING = (
-    "center", "plate_scale", "pointing", "fwhm", "derotate", "angles", "angle_offset", "site",
-    "block_angle", "pad",
-)  # fmt: skip
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
@@ -64,24 +58,19 @@ def _announce(outcome: Outcome) -> None:
 class Passes:
     """Brings an output folder up to date, as often as it is asked to."""
 
-    def __init__(self, raw: Path, store: Store, config: Config, workers: Workers):
-        self.raw, self.store, self.config, self.workers = raw, store, config, workers
+    def __init__(self, raw: Path, store: Store, settings: Settings, workers: Workers):
+        self.raw, self.store, self.settings, self.workers = raw, store, settings, workers
         self._failed: dict[str, str] = {}  # A live run tries these again only when they change.
 
-    def _settings(self, names: Iterable[str]) -> list[object]:
-        """Return the values of some settings, and the stamps of the files that they name."""
-        config = self.config
-        return [(config[name], [stamp_of(Path(p)) for p in config.paths(name)]) for name in names]
-
     def _analyse(self, outcome: Outcome, source: str, *, debias: bool) -> None:
-        label, config = outcome.label, self.config
-        key = key_of(outcome.key, [config[name] for name in ("debias", "fwhm", "sigma")])
-        work = partial(analyse, self.store, label, source, config, debias=debias)
+        label, settings = outcome.label, self.settings
+        key = key_of(outcome.key, settings.fingerprint("search"))
+        work = partial(analyse, self.store, label, source, settings, debias=debias)
         outcome.absorb(self.store.step(label, "analysis", key, work))
         _announce(outcome)
 
     def _observe(self, observation: Observation, outcome: Outcome, masters: Masters) -> None:
-        config, science = self.config, observation.science
+        settings, science = self.settings, observation.science
         chosen, calibration_key, notes = masters.for_observation(observation)
         outcome.notes += notes
         for note in outcome.notes:
@@ -89,18 +78,17 @@ class Passes:
         for kind in ("dark", "flat", "psf"):
             if kind in observation.calibrations and kind not in chosen:
                 del outcome.facts[kind]
-        summed = [name for name in SECTIONS["reduce"] if name not in _AFTER_SUMMING]
-        base = key_of(self._settings(summed), config.cards(), calibration_key)
+        base = key_of(settings.fingerprint_of_sums(), calibration_key)
         work = partial(
             reduce_observation,
             science,
             chosen,
             base,
-            config=config,
+            settings=settings,
             store=self.store,
             workers=self.workers,
         )
-        key = key_of(base, self._settings(_AFTER_SUMMING), [file.stamp for file in science.files])
+        key = key_of(base, settings.fingerprint(*REDUCING), [file.stamp for file in science.files])
         outcome.absorb(self.store.step(outcome.label, "reduction", key, work))
         self._analyse(outcome, outcome.facts["best"], debias=True)
 
@@ -118,8 +106,8 @@ class Passes:
 
     def run(self, observations: list[Observation], problems: list[Problem], *, live: bool) -> Table:
         """Reduce what is new or changed, write the reports, and return the summary."""
-        masters = Masters(self.store, self.config.cards())
-        outcomes = [planned(observation, self.config) for observation in observations]
+        masters = Masters(self.store, self.settings.card_names)
+        outcomes = [planned(observation, self.settings) for observation in observations]
         for observation, outcome in zip(observations, outcomes, strict=True):
             attempt = key_of(observation)
             if live and attempt in self._failed:
@@ -133,7 +121,7 @@ class Passes:
         problems = list(dict.fromkeys([*problems, *masters.problems, *unread]))
         for problem in problems:
             log.warning("%s: %s.", shown_path(problem.path, self.raw), problem.cause)
-        if self.config["combine"]:
+        if self.settings.combine:
             groups = combining.combinable(outcomes)
             outcomes += [self._combine(name, members) for name, members in groups.items()]
-        return publish(self.store, outcomes, problems, self.raw, self.config, live=live)
+        return publish(self.store, outcomes, problems, self.raw, self.settings, live=live)

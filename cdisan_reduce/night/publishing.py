@@ -6,7 +6,8 @@ from pathlib import Path
 from astropy.table import Table
 
 from ..io.products import write_table
-from ..settings.config import SAVED_NAME, Config
+from ..settings.config import SAVED_NAME, save_settings
+from ..settings.schema import Settings
 from .report import write_reports
 from .state import SUMMARY_NAME, Store
 from .summary import Outcome, tabulate
@@ -20,7 +21,7 @@ def publish(
     outcomes: list[Outcome],
     problems: list[Problem],
     raw: Path,
-    config: Config,
+    settings: Settings,
     *,
     live: bool,
 ) -> Table:
@@ -36,7 +37,7 @@ def publish(
         log.warning("%s keeps its earlier products, and %s stays.", outcome.label, SAVED_NAME)
     summary = tabulate(outcomes, problems, raw, done=True)
     if not kept:
-        config.save(folder)
+        save_settings(settings, folder)
     elif len(failed) == len(outcomes) and (folder / SUMMARY_NAME).exists():
         log.warning("Nothing was reduced, so the earlier summary and reports stay as they are.")
         return summary

@@ -9,14 +9,15 @@ from typing import Any
 
 from astropy.table import Table
 
-from ..engine.rotation import plan_rotation
+from ..engine.run import rehearse
 from ..engine.workers import Workers
 from ..errors import InputError
 from ..io.output import PathLike
 from ..progress import log_level
-from ..settings.config import SAVED_NAME, Config, load_config
+from ..settings.config import SAVED_NAME, check_saving, load_settings, save_settings
+from ..settings.schema import Settings
 from .masters import Masters
-from .observing import _job
+from .observing import prepare_observation
 from .passes import Passes
 from .sorting import Observation, sort_files
 from .state import Store, check_folder, open_store
@@ -27,7 +28,9 @@ from .watching import finished_files
 log = logging.getLogger(__name__)
 
 
-def _look(survey: Survey, config: Config) -> tuple[list[RawFile], list[Observation], list[Problem]]:
+def _look(
+    survey: Survey, config: Settings
+) -> tuple[list[RawFile], list[Observation], list[Problem]]:
     files, problems = survey.read(survey.stamps())
     kinds = Counter(file.kind for file in files)
     found = ", ".join(f"{count} {kind}" for kind, count in sorted(kinds.items())) or "no usable"
@@ -44,24 +47,24 @@ def _look(survey: Survey, config: Config) -> tuple[list[RawFile], list[Observati
     return files, sort_files(files, config), problems
 
 
-def _begin(raw: PathLike, output: PathLike | None, config: Config, *, overwrite: bool) -> Survey:
+def _begin(raw: PathLike, output: PathLike | None, config: Settings, *, overwrite: bool) -> Survey:
     """Check the two folders, and return a survey of the raw one."""
     if output is not None:
         check_folder(Path(output).resolve(), overwrite=overwrite)
-        config.check_saving(output, overwrite=overwrite)
-    return Survey(Path(raw).resolve(), config.cards(), exclude=config.files())
+        check_saving(config, output, overwrite=overwrite)
+    return Survey(Path(raw).resolve(), config.card_names, exclude=config.files)
 
 
 @log_level("cdisan_reduce", logging.ERROR)  # The warnings go into the plan.
-def _rehearse(observation: Observation, masters: Masters, config: Config) -> Outcome:
+def _rehearse(observation: Observation, masters: Masters, config: Settings) -> Outcome:
     """Do all that the reduction of an observation does before it sums the frames."""
     outcome, science = planned(observation, config), observation.science
     try:
         chosen, _, notes = masters.for_observation(observation)
         outcome.notes += notes
-        job = _job(science, [file.path for file in science.files], chosen, config)
+        job = prepare_observation(science, [file.path for file in science.files], chosen, config)
         outcome.notes += [*job.recording.notes, *job.calibration.notes]
-        plan_rotation(job)
+        rehearse(job)
     except (InputError, OSError) as error:
         outcome.error = str(error).replace(f"{masters.store.folder}{os.sep}", "")
     return outcome
@@ -104,12 +107,12 @@ def plan_night(
     >>> plan = plan_night("raw", sequence="0,1+,1-,2+,2-")  # doctest: +SKIP
     >>> plan["name", "status", "notes"].pprint()  # doctest: +SKIP
     """
-    chosen = load_config(config).override(**settings)
+    chosen = load_settings(config, **settings)
     survey = _begin(raw, output, chosen, overwrite=overwrite)
     _, observations, problems = _look(survey, chosen)
-    with Workers(chosen["workers"], chosen["scheduler"]) as workers, TemporaryDirectory() as name:
+    with Workers(chosen) as workers, TemporaryDirectory() as name:
         workers.size()
-        masters = Masters(Store(Path(name)), chosen.cards())
+        masters = Masters(Store(Path(name)), chosen.card_names)
         outcomes = [_rehearse(observation, masters, chosen) for observation in observations]
     return tabulate(outcomes, [*problems, *masters.problems], survey.raw, done=False)
 
@@ -160,20 +163,20 @@ def reduce_night(
     >>> summary = reduce_night("raw", "reduced", workers=4)  # doctest: +SKIP
     >>> summary["target", "limit", "n_candidates"].pprint()  # doctest: +SKIP
     """
-    chosen = load_config(config).override(**settings)
+    chosen = load_settings(config, **settings)
     survey, folder = _begin(raw, output, chosen, overwrite=overwrite), Path(output).resolve()
     found = None if watch else _look(survey, chosen)
-    with Workers(chosen["workers"], chosen["scheduler"]) as workers:
+    with Workers(chosen) as workers:
         workers.size()  # A scheduler that does not answer is an error of the whole run.
         with open_store(folder, overwrite=overwrite) as store:
             if not (folder / SAVED_NAME).exists():  # One that exists waits for the results.
-                chosen.save(folder)
+                save_settings(chosen, folder)
             passes = Passes(survey.raw, store, chosen, workers)
             if found is None:
                 for files, problems in finished_files(survey, chosen):
-                    store.protect([*chosen.files(), *(file.path for file in files)])
+                    store.protect([*chosen.files, *(file.path for file in files)])
                     passes.run(sort_files(files, chosen), problems, live=True)
                 found = _look(survey, chosen)
             files, observations, problems = found
-            store.protect([*chosen.files(), *(file.path for file in files)])
+            store.protect([*chosen.files, *(file.path for file in files)])
             return passes.run(observations, problems, live=False)

@@ -14,7 +14,7 @@ from ..io.cards import same_exposure
 from ..io.finding import name_some
 from ..io.metadata import iso_time
 from ..io.output import safe_name
-from ..settings.config import Config
+from ..settings.schema import Settings
 from .survey import RawFile
 
 UNDATED = "undated"
@@ -188,20 +188,20 @@ def _psfs_for(science: Group, psfs: list[Group], others: list[Group]) -> list[Gr
     return sorted(_fitting(found, science), key=lambda psf: not psf.darks)
 
 
-def _remarks(science: Group, chosen: dict[str, tuple[Group, ...]], config: Config) -> list[str]:
+def _remarks(science: Group, chosen: dict[str, tuple[Group, ...]], settings: Settings) -> list[str]:
     file, notes = science.first, []
     exposure = "no stated exposure" if file.exposure is None else f"{file.exposure:g} s"
     size = f"{file.readout.size} pixels"
-    if not ("dark" in chosen or config["dark"]):
+    if not ("dark" in chosen or settings.dark):
         notes.append(
             f"No dark matches these frames ({exposure}, {size}, same camera and gain). None was "
             "subtracted, so any pedestal and dark current are still in the images."
         )
-    if not ("flat" in chosen or config["flat"]):
+    if not ("flat" in chosen or settings.flat):
         notes.append(
             f"No flat matches these frames (filter {file.filter or 'not stated'}, {size})."
         )
-    if not ("psf" in chosen or config["psf"] or config["psf_peak"] or file.peak):
+    if not ("psf" in chosen or settings.psf or settings.psf_peak or file.peak):
         notes.append(
             "No PSF frames match this target, filter and night, so the results are in the frames' "
             "unit and not in contrast."
@@ -217,10 +217,10 @@ def _remarks(science: Group, chosen: dict[str, tuple[Group, ...]], config: Confi
     return notes
 
 
-def sort_files(files: list[RawFile], config: Config) -> list[Observation]:
-    """Return the observations, in order of time. Calibrations in `config` replace the night's."""
+def sort_files(files: list[RawFile], settings: Settings) -> list[Observation]:
+    """Return the observations, in order of time. Calibrations in `settings` replace the night's."""
     by_kind: dict[str, list[Group]] = defaultdict(list)
-    for group in _groups(files, config["night_gap"]):
+    for group in _groups(files, settings.night_gap):
         by_kind[group.first.kind].append(group)
     darks = by_kind["dark"]
     flats, psfs = (
@@ -234,7 +234,9 @@ def sort_files(files: list[RawFile], config: Config) -> list[Observation]:
             "flat": tuple(_fitting(_in_band(flats, science), science)[:1]),
             "psf": tuple(_psfs_for(science, psfs, by_kind["science"])[:1]),
         }
-        chosen = {kind: groups for kind, groups in found.items() if groups and not config[kind]}
-        notes = _remarks(science, chosen, config)
+        chosen = {
+            kind: groups for kind, groups in found.items() if groups and not getattr(settings, kind)
+        }
+        notes = _remarks(science, chosen, settings)
         observations.append(Observation(science=science, calibrations=chosen, notes=notes))
     return observations

@@ -9,7 +9,7 @@ from astropy.table import MaskedColumn, Table
 
 from ..io.metadata import iso_time
 from ..io.records import Record
-from ..settings.config import Config
+from ..settings.schema import Settings
 from .sorting import Observation
 from .state import Store
 from .survey import Problem
@@ -88,7 +88,7 @@ class Outcome:
                 self.absorb(record)
 
 
-def planned(observation: Observation, config: Config) -> Outcome:
+def planned(observation: Observation, settings: Settings) -> Outcome:
     """Describe an observation from its headers."""
     science, file = observation.science, observation.science.first
     facts: Record = {
@@ -106,7 +106,7 @@ def planned(observation: Observation, config: Config) -> Outcome:
         if groups := observation.calibrations.get(kind):
             facts[kind] = ", ".join(f"{group.label}.fits" for group in groups)
         else:
-            facts[kind] = ", ".join(config.paths(kind))
+            facts[kind] = ", ".join(settings.paths(kind))
     return Outcome(science.night, science.name, facts, list(observation.notes))
 
 

@@ -111,7 +111,7 @@ def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> RawFile | Non
 class Survey:
     """Looks through a raw folder and its subfolders, and rereads only what has changed."""
 
-    def __init__(self, raw: Path, cards: Cards, exclude: Iterable[str] = ()):
+    def __init__(self, raw: Path, cards: Cards, exclude: Iterable[Path] = ()):
         if not raw.is_dir():
             cause = "this is not a folder" if raw.exists() else "there is no such folder"
             raise InputError(cause, "Name the folder that holds the night's files", raw)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..settings.config import Config
+from ..settings.schema import Settings
 from .survey import Problem, RawFile, Stamp, Survey
 
 log = logging.getLogger(__name__)
@@ -16,7 +16,7 @@ _PATIENCE = 60.0
 Found = tuple[list[RawFile], list[Problem]]
 
 
-def finished_files(survey: Survey, config: Config) -> Iterator[Found]:
+def finished_files(survey: Survey, settings: Settings) -> Iterator[Found]:
     """Yield the finished and the bad files when they change; end after ``idle`` quiet seconds.
 
     A file is finished when it holds all that its header claims, and neither it nor its timing file
@@ -31,7 +31,7 @@ def finished_files(survey: Survey, config: Config) -> Iterator[Found]:
         stamps, now = survey.stamps(), time.monotonic()
         if since.keys() != set(stamps):
             since, news = {stamp: since.get(stamp, now) for stamp in stamps}, now
-        settled = [stamp for stamp in stamps if now - since[stamp] >= config["settle"]]
+        settled = [stamp for stamp in stamps if now - since[stamp] >= settings.settle]
         files, problems = survey.read(settled)
         young = {Path(stamp[0]) for stamp in stamps if now - since[stamp] < _PATIENCE}
         found = (
@@ -41,6 +41,6 @@ def finished_files(survey: Survey, config: Config) -> Iterator[Found]:
         if found != last:
             last = found
             yield found
-        elif config["idle"] and now - news >= max(config["idle"], config["settle"]):
+        elif settings.idle and now - news >= max(settings.idle, settings.settle):
             return
-        time.sleep(config["poll"])
+        time.sleep(settings.poll)

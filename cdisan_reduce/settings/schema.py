@@ -1,186 +1,308 @@
-"""Every key of the configuration file: its section, type, default and meaning."""
+"""Every option, once.
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any
+An entry of `Settings` is a keyword of `reduce`, `Reducer` and `reduce_night`, a flag of their
+commands, a key of the configuration file and of its saved copy, a row of the reference page, and a
+part of the keys under which finished work is kept.
+"""
 
-from ..io.cards import Cards
-from ..tags import parse_cycle, parse_tag
+import difflib
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
-KINDS = ("science", "dark", "flat", "psf", "ignore")
-DEBIAS_METHODS = ("auto", "median", "poly", "mesh", "radial", "none")
+from ..errors import InputError
+from ..instrument.cameras import load_preset
+from ..io.cards import KINDS, Cards, Names
+from ..tags import parse_tag
+from . import kinds
+from .kinds import Kind
 
+Data = Any  # A path, several, or their content: an array, Quantity or CCDData.
+Level = Any  # A float in the unit of the frames, or a Quantity.
 
-@dataclass(frozen=True)
-class Type:
-    """The values a key accepts."""
-
-    wanted: str
-    accepts: Callable[[Any], object]
-    is_path: bool = False
-
-
-def _is_number(item: Any) -> bool:
-    return isinstance(item, int | float) and not isinstance(item, bool) and abs(item) < 1e300
-
-
-def _is_text(item: Any) -> bool:
-    return isinstance(item, str) and bool(item.strip()) and "\0" not in item
-
-
-def _is_list(item: Any, each: Callable[[Any], bool]) -> bool:
-    return isinstance(item, list) and all(map(each, item))
-
-
-def _is_texts(item: Any) -> bool:
-    return _is_text(item) or _is_list(item, _is_text)
-
-
-def _is_spelling(item: Any) -> object:
-    return isinstance(item, str) and (item.strip().lower() in ("a", "b") or parse_tag(item))
+# The groups of options, in the order of the work, and the section of the file that holds each.
+GROUPS = {
+    "frames": "reduce",
+    "calibration": "reduce",
+    "estimators": "reduce",
+    "planets": "reduce",
+    "sky": "reduce",
+    "rotation": "reduce",
+    "workers": "run",
+    "search": "night",
+    "night": "night",
+}
+REDUCING = tuple(group for group, section in GROUPS.items() if section == "reduce")
 
 
-def _whole(least: int) -> Type:
-    return Type(f"a whole number, {least} or more", lambda v: type(v) is int and least <= v < 2**31)
+class Option(NamedTuple):
+    """One option. Without a default, the template shows its `example`."""
 
-
-def _choice(choices: tuple[str, ...]) -> Type:
-    return Type(f"one of {', '.join(choices)}", lambda v: v in choices)
-
-
-def _table(wanted: str, each: Callable[[Any], object]) -> Type:
-    return Type(wanted, lambda v: isinstance(v, dict) and all(map(each, v.values())))
-
-
-TEXT = Type("text in quotes", _is_text)
-FLAG = Type("true or false", lambda v: isinstance(v, bool))
-POSITIVE = Type("a positive number", lambda v: _is_number(v) and v > 0)
-SECONDS = Type("a number, 0 or more", lambda v: _is_number(v) and v >= 0)
-FILE = Type("a file name in quotes", _is_text, is_path=True)
-FILES = Type("a file name in quotes, or a list of them", lambda v: v and _is_texts(v), True)
-NAMES = Type("a card name in quotes, or a list of them", lambda v: v == "" or _is_texts(v))
-PIXEL = Type("[x, y]", lambda v: _is_list(v, _is_number) and len(v) == 2)
-ANGLE = Type(
-    "a number of degrees, or a file name in quotes",
-    lambda v: _is_text(v) or (_is_number(v) and math.isfinite(v)),
-    is_path=True,
-)
-SEQUENCE = Type("tags in quotes", lambda v: _is_texts(v) and parse_cycle(v))
-POINTING = Type(
-    '[RA, Dec] or "RA,Dec"',
-    lambda v: _is_text(v) or (_is_list(v, lambda x: _is_number(x) or _is_text(x)) and len(v) == 2),
-)
-SITE = Type('[longitude, latitude] or "LON,LAT"', POINTING.accepts)
-DEGREES = Type("a number of degrees", _is_number)
-
-
-@dataclass(frozen=True)
-class Setting:
-    """One key. Without a default, the template shows `example`."""
-
-    type: Type
+    group: str
+    kind: Kind
     meaning: str
     default: Any = None
     example: Any = None
 
 
-_REDUCE = {
-    "instrument": Setting(TEXT, "A camera preset; [cards] overrides it.", example="vampires"),
-    "sequence": Setting(
-        SEQUENCE, "The tags of one cycle, for untagged files.", example="0,1-,1+,2-,2+"
+def option(
+    group: str, kind: Kind, meaning: str, default: Any = None, *, example: Any = None
+) -> Any:
+    """Declare a field of `Settings`."""
+    return field(
+        default=default, metadata={"option": Option(group, kind, meaning, default, example)}
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """Checked options, with absolute paths and numbers in the units that their meanings state.
+
+    Make them with `Settings.updated` or `settings.config.load_settings`, which do the checking.
+    """
+
+    # fmt: off
+    instrument: str | None = option(
+        "frames", kinds.TEXT, "The camera's preset, which names its header cards.",
+        example="vampires")
+    sequence: str | list[str] | None = option(
+        "frames", kinds.SEQUENCE, "The tags of one cycle, for untagged frames.",
+        example="0,1-,1+,2-,2+")
+    start: int | None = option(
+        "frames", kinds.whole(0, "K"), "The first frame's place in the cycle, counted from 0.",
+        example=0)
+
+    dark: Data = option(
+        "calibration", kinds.FILES, "A master dark, or raw darks: files, folders or patterns.",
+        example="dark.fits")
+    flat: Data = option("calibration", kinds.FILES, "A flat field.", example="flat.fits")
+    bad_pixels: Data = option(
+        "calibration", kinds.FILES, "An image that is not zero at bad pixels.", example="bad.fits")
+    psf: Data = option(
+        "calibration", kinds.FILES, "The unocculted star, whose peak puts results in contrast.",
+        example="psf.fits")
+    psf_peak: Level = option(
+        "calibration", kinds.LEVEL,
+        "That peak in one frame, without the dark. It overrides the PSFPEAK card and the PSF.",
+        example=3.1e6)
+    gain: Level = option(
+        "calibration", kinds.LEVEL, "Electrons for each count, for the photon limit.", example=2.0)
+    saturation: Level = option(
+        "calibration", kinds.LEVEL, "The raw level from which a pixel is saturated.", example=6e4)
+
+    theta: Data = option(
+        "estimators", kinds.ANGLES, "The degrees between the probes less 90, as a number or a map.",
+        example=4.0)
+    corrected: bool = option(
+        "estimators", kinds.FLAG, "Whether to make ip_corrected. The pass is faster without.", True)
+    screening: bool = option(
+        "estimators", kinds.FLAG, "Whether to look for cosmic rays, bad sets and a wrong phase.",
+        True)
+
+    planets: Any = option(
+        "planets", kinds.PLANETS, "Artificial planets to add to the frames as they are read.",
+        example=[[80.5, 64.0, 1e-6]])
+    planet_psf: Data = option(
+        "planets", replace(kinds.FILES, words=("airy", "gaussian")),
+        "Their shape: an image, airy or gaussian. By default it is the PSF, or else airy.",
+        example="gaussian")
+    planet_noise: bool = option("planets", kinds.FLAG, "Whether they get photon noise.", False)
+    seed: int = option("planets", kinds.whole(0), "The seed of their photon noise.", 0)
+
+    center: tuple[float, float] | None = option(
+        "sky", kinds.PIXEL, "The star's pixel, counted from 0.", example=[63.5, 63.5])
+    fwhm: Level = option(
+        "sky", kinds.positive("pixels, or an angle", "PIXELS", "pix", kept_unit="arcsec"),
+        "The PSF's width, in pixels or as an angle. It overrides the PSF and the FWHM card.",
+        example=3.0)
+    plate_scale: float | None = option(
+        "sky", kinds.positive("arcseconds", "ARCSEC", "arcsec", "arcsec/pix"),
+        "Arcseconds in a pixel, for frames without a WCS.", example=0.0059)
+    pointing: Any = option(
+        "sky", kinds.POINTING, "The star's RA and Dec, in degrees or as hh:mm:ss,dd:mm:ss.",
+        example=[86.82, -51.07])
+
+    derotate: bool | None = option(
+        "rotation", kinds.FLAG,
+        "Whether the field turns in the frames, so that the images must be turned north up.",
+        example=True)
+    angles: Data = option(
+        "rotation", kinds.ANGLES, "The parallactic angle of each frame, in place of recorded ones.",
+        example="angles.txt")
+    angle_offset: float | None = option(
+        "rotation", kinds.DEGREES, "The instrument's offset in degrees, added to each angle.",
+        example=104.39)
+    site: Any = option(
+        "rotation", kinds.SITE, "Degrees east and north, to work the angles out from the times.",
+        example=[-155.48, 19.83])
+    block_angle: float | None = option(
+        "rotation", kinds.positive("degrees", "DEG", "deg"),
+        "The most degrees of rotation in one block. By default, a quarter FWHM at the edge.",
+        example=0.5)
+    block_cube: bool = option(
+        "rotation", kinds.FLAG, "Whether to write blocks.fits and block_angles.fits too.", False)
+    pad: bool = option(
+        "rotation", kinds.FLAG, "Whether to enlarge derotated images to hold every pixel.", False)
+
+    workers: int = option("workers", kinds.whole(1), "The processes to use on this machine.", 1)
+    scheduler: str | None = option(
+        "workers", replace(kinds.TEXT, metavar="ADDRESS"),
+        "The address of a Dask scheduler, whose workers then read the frames.",
+        example="tcp://127.0.0.1:8786")
+    worker_wait: float = option(
+        "workers", kinds.SECONDS, "The seconds to wait while that scheduler has no worker.", 600.0)
+    threads: int | None = option(
+        "workers", kinds.whole(1), "The threads in each process. By default they share the cores.",
+        example=4)
+
+    debias: str = option(
+        "search", kinds.choice("auto", "median", "poly", "mesh", "radial", "none"),
+        "The smooth surface to remove: auto, median, poly, mesh, radial or none.", "auto")
+    sigma: float = option(
+        "search", kinds.POSITIVE, "The significance of candidates and limits.", 5.0)
+
+    combine: bool = option(
+        "night", kinds.FLAG, "Whether to combine the nights of each target.", True)
+    night_gap: float = option(
+        "night", kinds.positive("hours", "HOURS", "h"), "Hours without a file that end a night.",
+        8.0)
+    poll: float = option(
+        "night", kinds.SECONDS, "When watching, the seconds between looks at the folder.", 2.0)
+    settle: float = option(
+        "night", kinds.PAUSE, "When watching, the seconds that a file must stay unchanged.", 2.0)
+    idle: float | None = option(
+        "night", kinds.SECONDS, "When watching, stop after these seconds of quiet.", example=3600.0)
+    # fmt: on
+
+    cards: Mapping[str, Any] | None = None  # The fields of `Cards` that the user set.
+    file: Path | None = None  # The configuration file.
+
+    def updated(self, **keywords: Any) -> Self:
+        """Return a copy with some options replaced. None changes nothing, like an absent flag."""
+        given = {name: item for name, item in keywords.items() if item is not None}
+        cards = given.pop("cards", None)
+        for name in keywords.keys() - {"cards", *OPTIONS}:
+            raise UnknownOptionError(name, OPTIONS)
+        changes: dict[str, Any] = {} if cards is None else {"cards": dict(vars(cards))}
+        # These would otherwise outrank what the user has just asked for.
+        if "psf" in given:
+            changes["psf_peak"] = None
+        if "workers" in given:
+            changes["scheduler"] = None
+        changes |= {name: OPTIONS[name].kind.checked(name, item) for name, item in given.items()}
+        return replace(self, **changes)
+
+    @property
+    def asks_rotation(self) -> bool:
+        """Whether the options call for derotation, whatever the recording says."""
+        if self.derotate is not None:
+            return self.derotate
+        return self.block_cube or self.angles is not None or self.site is not None
+
+    @cached_property
+    def card_names(self) -> Cards:
+        """The card names in force: the instrument's or the default ones, with `cards` on top."""
+        base, own = load_preset(self.instrument) if self.instrument else Cards(), self.cards or {}
+        tables = {k: {**getattr(base, k), **v} for k, v in own.items() if isinstance(v, Mapping)}
+        return replace(base, **{**own, **tables})
+
+    def paths(self, name: str) -> list[str]:
+        """List the files, folders and patterns that an option names."""
+        given = getattr(self, name) if OPTIONS[name].kind.is_path else None
+        items = given if isinstance(given, list) else [given]
+        return [item for item in items if isinstance(item, str) and os.path.isabs(item)]
+
+    def _files_of(self, names: Iterable[str]) -> Iterator[Path]:
+        for name, item in ((each, item) for each in names for item in self.paths(each)):
+            if os.path.isfile(item):
+                yield Path(item)
+                continue
+            from ..instrument.stacks import files_of  # It loads Astropy, which --help must not.
+
+            with suppress(InputError):  # Whoever reads the option says what is wrong with it.
+                yield from files_of(item, name, self.card_names)
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that the settings name or came from. They are never frames, nor overwritten."""
+        return [*filter(None, [self.file]), *self._files_of(OPTIONS)]
+
+    def fingerprint(self, *groups: str) -> list[object]:
+        """Describe some groups of options, and the files that they name, for a cache key."""
+        names = options_of(*groups)
+        stamps = [(p, p.stat().st_size, p.stat().st_mtime_ns) for p in self._files_of(names)]
+        return [*(getattr(self, name) for name in names), stamps, self.card_names]
+
+    def fingerprint_of_sums(self) -> list[object]:
+        """Describe what the moments depend on. Planets bring in the sky, which places them."""
+        placed = self.planets is not None
+        return self.fingerprint(*(g for g in REDUCING if placed or g not in ("sky", "rotation")))
+
+
+class UnknownOptionError(InputError, TypeError):
+    """A misspelt option. In Python it is also a `TypeError`, like any unknown keyword."""
+
+    def __init__(
+        self,
+        name: str,
+        known: Iterable[str],
+        path: Path | None = None,
+        homes: Mapping[str, str] | None = None,
+    ):
+        remedy = "`cdisan config` lists every option"
+        for close in difflib.get_close_matches(name.lower()[:40], list(known), n=1):
+            under = f" under [{homes[close]}]" if homes and close in homes else ""
+            remedy = f"Did you mean '{close}'{under}? {remedy}"
+        super().__init__(f"{name[:40]!r} is not a setting here", remedy, path)
+
+
+OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Settings) if f.metadata}
+
+
+def options_of(*groups: str) -> list[str]:
+    """List the names of the options in some groups."""
+    return [name for name, each in OPTIONS.items() if each.group in groups]
+
+
+INJECTING = [
+    *options_of("frames", "calibration", "planets", "sky"),
+    "angles",
+    "angle_offset",
+    "site",
+]
+
+
+def _check_spellings(table: Mapping[str, str]) -> None:
+    for word in table.values():
+        if word.strip().lower() not in ("a", "b"):
+            parse_tag(word)
+
+
+_CARD_KINDS = {
+    Names: Kind("a card name in quotes, or a list of them", str | list[kinds.Text]),
+    float: kinds.POSITIVE,
+    float | None: kinds.POSITIVE,
+    bool: kinds.FLAG,
+    str: kinds.TEXT,
+    "spellings": Kind(
+        "a table of your words and their tags", dict[str, str], check=_check_spellings
     ),
-    "start": Setting(_whole(0), "The first frame's place in the cycle, from 0.", example=0),
-    "dark": Setting(FILES, "A master dark, or raw darks.", example="dark.fits"),
-    "flat": Setting(FILES, "A flat field.", example="flat.fits"),
-    "bad_pixels": Setting(FILE, "An image that is not zero at bad pixels.", example="bad.fits"),
-    "psf": Setting(FILES, "An image of the unocculted star.", example="psf.fits"),
-    "psf_peak": Setting(POSITIVE, "The unocculted star's peak in one frame.", example=3.1e6),
-    "theta": Setting(ANGLE, "Degrees by which the probes miss 90 apart, or a map.", example=4.0),
-    "gain": Setting(POSITIVE, "Electrons for each count.", example=2.0),
-    "saturation": Setting(POSITIVE, "The raw value at which a pixel saturates.", example=60000),
-    "plate_scale": Setting(POSITIVE, "Arcseconds a pixel.", example=0.0059),
-    "center": Setting(PIXEL, "The star's pixel, 0-based.", example=[63.5, 63.5]),
-    "pointing": Setting(POINTING, "The star's RA and Dec in degrees.", example=[86.82, -51.07]),
-    "fwhm": Setting(POSITIVE, "The PSF's width in pixels, if no PSF frame gives it.", example=3.0),
-    "derotate": Setting(FLAG, "Whether the field turns, and is to be derotated.", example=True),
-    "angles": Setting(FILE, "The parallactic angle of each frame.", example="angles.txt"),
-    "angle_offset": Setting(DEGREES, "The instrument's offset to each angle.", example=104.39),
-    "site": Setting(SITE, "Degrees east and north, to work angles out.", example=[-155.48, 19.83]),
-    "block_angle": Setting(POSITIVE, "The most degrees of rotation in one block.", example=0.5),
-    "pad": Setting(FLAG, "Whether to enlarge derotated images to hold every pixel.", default=False),
-    "corrected": Setting(FLAG, "Whether to write ip_corrected.fits.", default=True),
-    "screening": Setting(FLAG, "Whether to look for cosmic rays and other faults.", default=True),
+    "kinds": Kind(
+        f"a table of your words and one of {', '.join(KINDS)}",
+        dict[str, kinds.choice(*KINDS).type],  # type: ignore[misc]
+    ),
 }
-
-_RUN = {
-    "workers": Setting(_whole(1), "Processes on this machine.", default=1),
-    "scheduler": Setting(TEXT, "A Dask scheduler's address.", example="tcp://127.0.0.1:8786"),
-    "threads": Setting(_whole(1), "Threads in each process; by default, all cores.", example=4),
-}
-
-_NIGHT = {
-    "debias": Setting(_choice(DEBIAS_METHODS), "The smooth surface to remove.", default="auto"),
-    "sigma": Setting(POSITIVE, "The significance of candidates and limits.", default=5.0),
-    "combine": Setting(FLAG, "Whether to combine the nights of each target.", default=True),
-    "night_gap": Setting(POSITIVE, "Hours without a file that end a night.", default=8.0),
-    "poll": Setting(POSITIVE, "With --watch, seconds between looks at the folder.", default=2.0),
-    "settle": Setting(SECONDS, "With --watch, seconds a file must stay unchanged.", default=2.0),
-    "idle": Setting(POSITIVE, "With --watch, stop after these seconds of quiet.", example=3600.0),
-}
-
-_CARD_MEANINGS = {
-    "state": "The mirror state.",
-    "half": "The half-exposure.",
-    "sequence": "The tags of one cycle.",
-    "start": "The place in the cycle of a file's first frame.",
-    "setid": "The number of the set.",
-    "counter": "The camera's frame counter.",
-    "psf_peak": "The unocculted star's peak.",
-    "kind": "Whether a file is science, a dark, a flat or a PSF.",
-    "target": "The target's name.",
-    "filter": "The filter.",
-    "camera": "Which camera or detector wrote the file.",
-    "exposure": "The exposure time of one frame.",
-    "coadds": "A number that multiplies the exposure time.",
-    "date": "The date, with or without the time.",
-    "time": "The time of day, if the date lacks it.",
-    "mjd": "The modified Julian date, if there is no date and time.",
-    "unix_seconds": "Unix time, which is preferred to the date.",
-    "unix_nanoseconds": "Nanoseconds to add to Unix time.",
-    "parang": "The parallactic angle in degrees, at the start of the file.",
-    "parang_end": "The parallactic angle at the end of the file.",
-    "plate_scale": "The plate scale.",
-    "ra": "The right ascension.",
-    "dec": "The declination.",
-}
-
-_CARDS = {
-    item.name: Setting(NAMES, _CARD_MEANINGS[item.name], default=list(item.default))  # type: ignore[arg-type]
+CARDS: dict[str, Option] = {
+    item.name: Option(
+        "cards",
+        _CARD_KINDS.get(item.name) or _CARD_KINDS.get(item.type) or Kind("a table", item.type),
+        item.metadata["meaning"],
+        kinds.plain(getattr(Cards(), item.name)),
+        item.metadata.get("example"),
+    )
     for item in fields(Cards)
-    if isinstance(item.default, tuple)
-} | {
-    "exposure_unit": Setting(POSITIVE, "Seconds in the exposure card's unit.", default=1.0),
-    "plate_scale_unit": Setting(POSITIVE, "Arcseconds in the plate scale's unit.", default=1.0),
-    "arcsec_per_pixel": Setting(POSITIVE, "The plate scale if no card has it.", example=0.0059),
-    "date_is_end": Setting(FLAG, "Whether times mark the end of the exposure.", default=False),
-    "time_system": Setting(TEXT, "The time scale, if there is no TIMESYS card.", default="UTC"),
-    "spellings": Setting(
-        _table("a table of your words and the tags, states or halves they mean", _is_spelling),
-        "Your words for tags, states and halves.",
-        example={"FLAT": "0", "P1": "1+", "first": "a"},
-    ),
-    "kinds": Setting(
-        _table(f"a table of your words and one of {', '.join(KINDS)}", lambda v: v in KINDS),
-        "Your words for kinds of file.",
-        example={"BKG": "dark", "ACQ": "ignore"},
-    ),
-}
-
-SECTIONS = {"reduce": _REDUCE, "run": _RUN, "night": _NIGHT, "cards": _CARDS}
-SECTION_TITLES = {
-    "reduce": "How each recording is reduced. File names are relative to this file.",
-    "run": "Where the work runs. These change results only by rounding.",
-    "night": "For `cdisan night` only.",
-    "cards": "Your observatory's card names. A list is tried in order.",
 }

@@ -1,20 +1,39 @@
 """Frames in memory, as users hold them."""
 
-from typing import Any
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..headers import as_header
+from ..io.cards import Cards, exposure_time, number, parallactic_range, start_mjd, value
+from ..io.fastfits.image import Encoding, Image
 from ..io.wcs import wcs_cards
-from ..sets import STORED_TYPES
+from ..sets import STORED_TYPES, SetBatch
+from ..tags import PAPER_CYCLE
+from .layouts.counted import plan_counted
+from .layouts.cubes import Cube
+from .layouts.ordering import set_clocks
+from .layouts.remarks import Remarks
+from .layouts.spelling import cycle_of
+from .recording import Recording, assemble
+
+
+def is_frames(inputs: Any) -> bool:
+    """Tell frames in memory from the names of files."""
+    first = inputs[0] if isinstance(inputs, list | tuple) and inputs else inputs
+    return len(getattr(first, "shape", ())) > 1
 
 
 def header_of(frames: Any, header: fits.Header | None) -> fits.Header:
     """Return `header`, or that of a CCDData, with the unit and WCS that `frames` carries."""
     meta = getattr(frames, "meta", None) if header is None else header
-    found = meta.copy() if isinstance(meta, fits.Header) else fits.Header()
+    found = as_header(meta or {}).copy()
     if (unit := getattr(frames, "unit", None)) is not None:
         found["BUNIT"] = unit.to_string() or "1"
     if (wcs := getattr(frames, "wcs", None)) is not None:
@@ -44,11 +63,63 @@ def as_cube(frames: Any) -> NDArray:
     return cube.reshape(-1, *cube.shape[-2:])
 
 
-def check_start(place: int, cycle: tuple[str, ...]) -> int:
-    """Return `place` if it lies in the cycle."""
-    if not 0 <= place < len(cycle):
-        raise InputError(
-            f"start is {place}, outside the cycle of {len(cycle)} frames",
-            f"Give a place from 0 to {len(cycle) - 1}",
-        )
-    return place
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ArrayRecording(Recording):
+    """A recording whose one cube is in memory. `frames` are its rows from `first_row` on."""
+
+    frames: NDArray
+    first_row: int = 0
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Frames in memory have no files."""
+        return ()
+
+    def batches(
+        self, first: int = 0, stop: int | None = None, *, max_sets: int = 256
+    ) -> Generator[SetBatch, None, None]:
+        """Yield sets as `Recording.batches` does, as references into the array."""
+        for grid in self.plan.grids(*self._bounds(first, stop), max_sets):
+            row = np.maximum(grid.row - self.first_row, 0)
+            yield SetBatch(
+                cycle=self.cycle,
+                buffers=(self.frames,),
+                source=0 * row,
+                row=row,
+                number=grid.number,
+            )
+
+    def part(self, first: int, stop: int) -> Recording:
+        """Return a recording of some sets, which holds only their frames."""
+        rows = np.concatenate([g.row[:, self.plan.needed] for g in self.plan.grids(first, stop)])
+        frames = self.frames[rows.min() - self.first_row : rows.max() + 1 - self.first_row]
+        return replace(cast(Any, super().part(first, stop)), frames=frames, first_row=rows.min())
+
+
+def open_array(
+    frames: Any,
+    *,
+    sequence: str | Iterable[str] | None,
+    start: int | None,
+    cards: Cards,
+    slips: Iterable[tuple[int, int]],
+) -> ArrayRecording:
+    """Find the sets of frames in memory, as `open_recording` does those of one file.
+
+    The cards of a CCDData count as a file's do. Without any sequence, the paper's is taken.
+    """
+    array, header = np.ascontiguousarray(as_cube(frames)), header_of(frames, None)
+    encoding = Encoding(array.dtype)
+    image = Image(
+        cast(Path, None), False, 0, 0, len(array), len(array), array.shape[1:], encoding, None, 0
+    )
+    cube = Cube(image, parang=parallactic_range(header, cards), mjd=start_mjd(header, cards))
+    cube.exposure = exposure_time(header, cards)
+    set_clocks([cube], 1)
+    if sequence is None and (sequence := value(header, cards.sequence)) and start is None:
+        start = int(number(header, cards.start) or 0)
+    cycle = cycle_of(sequence or PAPER_CYCLE, cards)
+    # The remarks are on counters and files, which an array cannot be expected to have.
+    plan = plan_counted([cube], cycle, start, slips, {}, Remarks())
+    recording = assemble("untagged", [cube], plan, Remarks(), header)
+    return ArrayRecording(**vars(recording), frames=array)

@@ -14,7 +14,7 @@ from .. import tags
 from ..errors import InputError
 from ..io.cards import Cards
 from ..io.fastfits.hdus import headers_of
-from ..io.fastfits.header import RawHeader, frame_header
+from ..io.fastfits.header import frame_header
 from ..io.fastfits.pixels import FrameReader
 from ..io.finding import Inputs
 from ..io.output import PathLike
@@ -52,6 +52,8 @@ class Recording:
         When the first frame began and the last one ended.
     notes : tuple of str
         Warnings, in plain words.
+    header : astropy.io.fits.Header
+        The first frames' header, with the cards of its file's primary header.
     """
 
     layout: str
@@ -66,7 +68,7 @@ class Recording:
     plan: Plan = field(repr=False)
     _numbers: range = field(repr=False)
     _unbroken: NDArray[np.int64] = field(repr=False)
-    _headers: tuple[RawHeader, RawHeader] = field(repr=False)
+    header: fits.Header = field(repr=False)
 
     @cached_property
     def paths(self) -> tuple[Path, ...]:
@@ -88,11 +90,6 @@ class Recording:
         """Whether each state is exposed in two halves."""
         return tags.has_halves(self.cycle)
 
-    @cached_property
-    def header(self) -> fits.Header:
-        """The first frames' header, with the cards of its file's primary header."""
-        return frame_header(*self._headers)
-
     @property
     def n_frames(self) -> int:
         """The number of frames in the files."""
@@ -107,6 +104,12 @@ class Recording:
     def itemsize(self) -> int:
         """The most bytes that a pixel takes in the files."""
         return max((cube.image.encoding.dtype.itemsize for cube in self.cubes), default=1)
+
+    @property
+    def integer_top(self) -> float | None:
+        """The highest level that frames of an integer type can hold."""
+        dtype, bscale, bzero, _ = self.cubes[0].image.encoding
+        return None if dtype.kind == "f" or bscale <= 0 else np.iinfo(dtype).max * bscale + bzero
 
     def sets_before(self, number: int) -> int:
         """Count the complete sets with a lower number in the whole recording, even on a `part`."""
@@ -156,7 +159,10 @@ class Recording:
         cube = self.cubes[index]
         return cube.path, cube.file_row + row, cube.index + row
 
-    locate_from = locate
+    def describe(self, number: int) -> str:
+        """Name a set's first frame for the user."""
+        path, frame, _ = self.locate(number)
+        return f"frame {frame} of {path.name}" if self.paths else f"frame {frame}"
 
     @property
     def gzipped(self) -> bool:
@@ -251,8 +257,14 @@ def time_range(cubes: list[Cube]) -> tuple[float | None, float | None]:
     return min(starts, default=None), max(ends, default=None)
 
 
-def assemble(layout: str, cubes: list[Cube], plan: Plan, remarks: Remarks) -> Recording:
-    """Count the sets of a plan, and make it a recording."""
+def assemble(
+    layout: str,
+    cubes: list[Cube],
+    plan: Plan,
+    remarks: Remarks,
+    header: fits.Header | None = None,
+) -> Recording:
+    """Count the sets of a plan, and make it a recording. Frames in memory bring their `header`."""
     firsts, stops = [], []
     n_used = 0
     last_sets = np.full(len(cubes), -1)
@@ -278,6 +290,9 @@ def assemble(layout: str, cubes: list[Cube], plan: Plan, remarks: Remarks) -> Re
     if n_dropped:
         remarks.add(None, f"Dropped {n_dropped} frame(s) that are in no complete set")
     start_mjd, end_mjd = time_range(cubes)
+    if header is None:
+        image = cubes[0].image
+        header = frame_header(*headers_of(image.path, image.gzipped, image.header_offset))
     return Recording(
         layout=layout,
         shape=cubes[0].image.shape,
@@ -291,7 +306,7 @@ def assemble(layout: str, cubes: list[Cube], plan: Plan, remarks: Remarks) -> Re
         plan=plan,
         _numbers=range(first[0], stop[-1]),
         _unbroken=np.stack((first, stop, total)),
-        _headers=headers_of(cubes[0].path, cubes[0].image.gzipped, cubes[0].image.header_offset),
+        header=header,
     )
 
 

@@ -8,13 +8,13 @@ from astropy.nddata import CCDData
 
 from cdisan_reduce import InputError, merge, reduce
 from cdisan_reduce.engine.angles import parallactic_angles
-from cdisan_reduce.engine.job import prepare
+from cdisan_reduce.engine.preparation import prepare
 from cdisan_reduce.engine.rotation import plan_rotation
 from cdisan_reduce.finishing import detect
-from cdisan_reduce.settings.options import Options
+from cdisan_reduce.settings.schema import Settings
 from support.images import spot, tangent_wcs
 from support.recordings import MJD_START, PAPER, tag_columns, write_cube, write_recording
-from support.turning import PEAK, SHAPE, STAR, frames, place
+from support.turning import PEAK, SHAPE, frames, place
 
 SETS, OFFSET = 60, (9.3, 6.4)
 ANGLES = 165 + 30 * (np.arange(SETS) + 0.5) / SETS
@@ -162,16 +162,16 @@ def test_a_bright_moving_planet_does_not_pass_for_noise(tmp_path):
 def test_rotation_that_was_not_asked_for_is_pointed_out(turning, tmp_path):
     path = with_table(tmp_path, turning, ANGLES)
     result = reduce(path, **QUICK)
-    assert "changes by 29.5 degrees" in result.notes[-1]
+    assert any("changes by 29.5 degrees" in note for note in result.notes)
     assert "DEROTATE" not in result.ip2.meta
-    assert not any("--derotate" in note for note in reduce(path, derotate=False, **QUICK).notes)
+    assert not any("derotate" in note for note in reduce(path, derotate=False, **QUICK).notes)
 
 
 def test_blocks_cover_the_sets_once_and_stay_put_as_a_recording_grows(turning, tmp_path):
     plans = []
     for sets in (40, SETS):
         path = with_table(tmp_path, turning[: 10 * sets], ANGLES[:sets])
-        plans.append(plan_rotation(prepare(path, Options(block_angle=3.2))))
+        plans.append(plan_rotation(prepare(path, Settings(block_angle=3.2, derotate=True))))
     assert plans[1].blocks == [(n, min(n + 7, SETS)) for n in range(0, SETS, 7)]
     assert plans[0].blocks[:-1] == plans[1].blocks[:5]
     assert pickle.loads(pickle.dumps(plans[1])).blocks == plans[1].blocks
@@ -211,8 +211,3 @@ def test_the_block_cube_stacks_to_the_product(tmp_path, cdisan):
 def test_what_is_missing_is_named(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         reduce(write_cube(tmp_path / "a.fits", frames(2), CARDS), **options)
-
-
-def test_frames_in_memory_are_refused():
-    with pytest.raises(InputError, match="in memory"):
-        reduce(frames(2), angles=np.zeros(20), center=STAR)

@@ -20,9 +20,9 @@ def summed(monkeypatch):
     """The set numbers that this process has read."""
     numbers, accumulate = [], Job.accumulate
 
-    def counting(job, first=0, stop=None, **options):
+    def counting(job, first=0, stop=None, *more):
         numbers.extend(range(first, stop or first))
-        return accumulate(job, first, stop, **options)
+        return accumulate(job, first, stop, *more)
 
     monkeypatch.setattr(Job, "accumulate", counting)
     return numbers

@@ -11,7 +11,8 @@ from astropy.table import Table
 
 import cdisan_reduce
 from cdisan_reduce import dq
-from cdisan_reduce.night import checkpoints, watching
+from cdisan_reduce.engine import checkpoints
+from cdisan_reduce.night import watching
 from cdisan_reduce.products.diagnostics import probe_figures
 from cdisan_reduce.simulation import simulate_night
 from support.nights import EVENING, PLANET, SHAPE, images, scene_frames, write, write_science

@@ -10,9 +10,10 @@ import pytest
 from astropy.io import fits
 
 import cdisan_reduce
+from cdisan_reduce.engine import checkpoints
 from cdisan_reduce.errors import InputError
 from cdisan_reduce.moments.moments import Moments
-from cdisan_reduce.night import checkpoints, reduce_night
+from cdisan_reduce.night import reduce_night
 from cdisan_reduce.night.state import open_store
 from support.nights import SHAPE, changes, images, write, write_science
 
@@ -91,7 +92,8 @@ def test_a_file_that_changes_is_not_served_from_a_checkpoint(tmp_path, raw, nigh
 
 KILLED = """
 import os, signal, sys
-from cdisan_reduce.night import checkpoints, reduce_night
+from cdisan_reduce.engine import checkpoints
+from cdisan_reduce.night import reduce_night
 checkpoints._SAVING_SHARE = 1e9
 replace, count = os.replace, 0
 def die_while_saving(source, target):

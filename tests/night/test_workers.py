@@ -8,10 +8,11 @@ import pytest
 from astropy.io import fits
 
 import cdisan_reduce
-from cdisan_reduce.engine import workers as parallel
-from cdisan_reduce.engine.job import prepare
+from cdisan_reduce.engine.preparation import prepare
+from cdisan_reduce.engine.workers import Workers
 from cdisan_reduce.errors import InputError
-from cdisan_reduce.settings.options import Options
+from cdisan_reduce.settings.schema import Settings
+from cdisan_reduce.sources import recording
 from support.nights import write_science
 
 
@@ -32,15 +33,20 @@ def test_local_workers_give_the_serial_images(tmp_path, night):
 
 def test_a_part_carries_only_its_own_files(tmp_path):
     write_science(tmp_path, 320, 7)
-    part = prepare(tmp_path, Options()).part(32, 64)
+    part = prepare(tmp_path, Settings()).part(32, 64)
     assert [path.name for path in part.recording.paths] == ["cube_0.fits", "cube_1.fits"]
 
 
 def test_parts_do_not_begin_deep_inside_a_gzip_file(tmp_path, monkeypatch):
     write_science(tmp_path, 320, 2, compression="gzip")
-    job = prepare(tmp_path, Options())
-    monkeypatch.setattr(parallel, "_CHEAP_TO_UNPACK", 400 * 24 * 24 * 2)
-    assert [parallel.cheap_cut(job, n) for n in (32, 64, 192, 224)] == [32, 192, 192, 320]
+    job = prepare(tmp_path, Settings())
+    monkeypatch.setattr(recording, "_CHEAP_TO_UNPACK", 400 * 24 * 24 * 2)
+    assert [job.recording.cheap_cut(n, 32) for n in (32, 64, 192, 224)] == [
+        32,
+        192,
+        192,
+        320,
+    ]
 
 
 # A worker that is given this file to load kills itself in the middle of its first task.
@@ -97,5 +103,6 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_images(
 
 def test_without_dask_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.delitem(sys.modules, "cdisan_reduce.engine.cluster", raising=False)
     with pytest.raises(InputError, match="'cluster' extra"):
-        parallel.Workers(scheduler="tcp://127.0.0.1:1").size()
+        Workers(Settings(scheduler="tcp://127.0.0.1:1")).size()

@@ -7,7 +7,7 @@ import inspect
 from pathlib import Path
 
 from cdisan_reduce.cli.main import COMMANDS
-from cdisan_reduce.settings.options import Options
+from cdisan_reduce.settings.schema import OPTIONS, REDUCING, options_of
 
 # Members of public classes that their docstrings declare internal.
 INTERNAL = {
@@ -52,8 +52,9 @@ def public_interface():
             found = getattr(module, name)
             describe = members if inspect.isclass(found) else parameters
             yield from describe(f"{module.__name__}.{name}", found)
-    for field in dataclasses.fields(Options):
-        yield f"cdisan_reduce.reduce({field.name} = {field.default!r}) keyword_only"
+    yield "cdisan_reduce.reduce(cards = None) keyword_only"
+    for name in set(options_of(*REDUCING, "workers")) - {"workers"}:
+        yield f"cdisan_reduce.reduce({name} = {OPTIONS[name].default!r}) keyword_only"
     for command in COMMANDS:
         parser = argparse.ArgumentParser(add_help=False)
         importlib.import_module(f"cdisan_reduce.cli.{command}").add_arguments(parser)

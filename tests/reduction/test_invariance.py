@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cdisan_reduce import Reducer, merge, reduce
-from cdisan_reduce.engine.job import prepare
-from cdisan_reduce.settings.options import Options
+from cdisan_reduce.engine.preparation import prepare
+from cdisan_reduce.engine.steps import equip
+from cdisan_reduce.settings.schema import Settings
 from cdisan_reduce.simulation import Scene
 from support.recordings import COMPRESSIONS, LAYOUTS, PAPER, write_recording
 
@@ -71,7 +72,7 @@ def test_batches(cuts):
 def job(tmp_path_factory):
     folder = tmp_path_factory.mktemp("recording")
     write_recording(folder, recording()[0], cuts=(555,))
-    return prepare(folder, Options())
+    return equip(prepare(folder, Settings()))
 
 
 @settings(max_examples=10)

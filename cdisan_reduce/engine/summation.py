@@ -1,0 +1,93 @@
+"""Summing ranges of a recording's sets, part by part, wherever the workers are."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from typing import NamedTuple
+
+from ..moments.cohorts import cohort_length
+from ..moments.moments import Moments
+from ..progress import progress
+from .job import Job
+from .workers import Workers
+
+log = logging.getLogger(__name__)
+
+_LARGEST_PART = 2**32  # Bytes of frames. A lost worker costs no more than this.
+_PARTS_PER_WORKER = 2  # With as many parts for one worker as for another, none waits at the end.
+
+
+class Part(NamedTuple):
+    """The sets ``first <= n < stop``, which one worker sums at one go."""
+
+    first: int
+    stop: int
+
+
+def plus(total: Moments | None, more: Moments) -> Moments:
+    """Add to a sum that may not have begun."""
+    return more if total is None else total + more
+
+
+class Summation:
+    """The sums over some ranges of set numbers, which ascend and each have a complete set."""
+
+    def __init__(self, job: Job, ranges: list[tuple[int, int]], workers: Workers):
+        self.job, self.workers = job, workers
+        self.parts = [list(self._cut(*each)) for each in ranges]
+
+    def _part_length(self, first: int) -> int:
+        """Return about how many sets the part that begins at `first` should have."""
+        recording = self.job.recording
+        if self.workers.serial:
+            return 2 * recording.span + cohort_length(recording.shape)
+        share = recording.nbytes / self.workers.size()
+        parts = self.workers.size() * max(_PARTS_PER_WORKER, math.ceil(share / _LARGEST_PART))
+        return math.ceil(recording.span / parts) + cohort_length(recording.shape) - 1
+
+    def _cut(self, first: int, stop: int) -> Iterator[Part]:
+        """Cut a range between cohorts, so that outliers are judged as in one pass."""
+        recording, cohort = self.job.recording, cohort_length(self.job.recording.shape)
+        while first < stop:
+            end = (first + max(cohort, self._part_length(first))) // cohort * cohort
+            part = Part(first, min(stop, recording.cheap_cut(end, cohort)))
+            if self._count([part]):
+                yield part
+            first = part.stop
+
+    def _count(self, parts: list[Part]) -> int:
+        before = self.job.recording.sets_before
+        return sum(before(part.stop) - before(part.first) for part in parts)
+
+    def _n_stored(self, parts: list[Part]) -> int:
+        """Return how many of a range's parts an earlier run has summed."""
+        return 0
+
+    def _stored(self, part: Part) -> Moments:
+        """Return the sum that an earlier run had reached at the end of `part`."""
+        raise NotImplementedError
+
+    def _reached(self, parts: list[Part], part: Part, running: Moments) -> None:
+        """Take note of the sum of a range at the end of one of its parts."""
+
+    def sums(self) -> Iterator[Moments]:
+        """Yield the moments of each range."""
+        done = [self._n_stored(parts) for parts in self.parts]
+        todo = [part for parts, n in zip(self.parts, done, strict=True) for part in parts[n:]]
+        if any(done):
+            total = sum(map(self._count, self.parts))
+            log.info(
+                "Resuming: %d of %d sets are already summed.", total - self._count(todo), total
+            )
+        with (
+            progress("Reducing", self._count(todo)) as advance,
+            closing(self.workers.moments(self.job, todo, advance)) as results,
+        ):
+            for parts, n in zip(self.parts, done, strict=True):
+                running = self._stored(parts[n - 1]) if n else None
+                for part in parts[n:]:
+                    running = plus(running, next(results))
+                    self._reached(parts, part, running)
+                assert running is not None
+                yield running
