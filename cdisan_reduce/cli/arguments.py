@@ -54,7 +54,8 @@ def add_settings(parser: argparse.ArgumentParser, names: Iterable[str], **more: 
 def keywords_of(args: argparse.Namespace) -> dict[str, Any]:
     """Return what the flags of `add_settings` hold, as keywords."""
     # The truth table lists the planets by pixel first, then those of files, then those by angle.
-    (vars(args).get("planets") or []).sort(key=lambda each: [list, str, dict].index(type(each)))
+    order: list[type] = [list, str, dict]
+    (vars(args).get("planets") or []).sort(key=lambda each: order.index(type(each)))
     return {name: item for name, item in vars(args).items() if name in ("config", *OPTIONS)}
 
 

@@ -6,13 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, about
-from ..finishing.limits import contrast_curve
-from ..finishing.plots import plot_contrast
-from ..io.fitsfiles import open_fits
-from ..io.output import atomic_path, check_outputs
-from ..io.products import read_product, write_table
-from ..moments.moments import Moments
-from ..products.reduction import solve
 from .arguments import add_output
 from .finishing_arguments import add_stacking, add_star, star_options
 
@@ -40,6 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _beside(args: argparse.Namespace, image: Any) -> dict[str, Any]:
     """Return the raw image and the photon limit, if the image's moments can be found."""
+    from ..moments.moments import Moments
+    from ..products.reduction import solve
+
     path = Path(args.moments or Path(args.image).with_name("moments.fits"))
     if args.moments is None and not ("NSETS" in image.meta and path.is_file()):
         log.info("There is no raw contrast or photon limit without --moments.")
@@ -57,6 +53,12 @@ def _beside(args: argparse.Namespace, image: Any) -> dict[str, Any]:
 
 def run(args: argparse.Namespace) -> None:
     """Measure the limit, and plot it."""
+    from ..finishing.limits import contrast_curve
+    from ..finishing.plots import plot_contrast
+    from ..io.fitsfiles import open_fits
+    from ..io.output import atomic_path, check_outputs
+    from ..io.products import read_product, write_table
+
     check_outputs([args.output], overwrite=args.overwrite)
     plot = Path(args.plot or Path(args.output).with_suffix(".png"))
     if plot.suffix.lower() not in _PLOT_SUFFIXES or plot.resolve() == Path(args.output).resolve():

@@ -3,13 +3,7 @@
 import argparse
 import logging
 
-import numpy as np
-
 from ..errors import about
-from ..finishing.bias import remove_bias
-from ..finishing.bias_model import region_labels
-from ..io.output import check_outputs
-from ..io.products import read_array, read_product, write_product
 from .arguments import add_output
 from .finishing_arguments import add_center
 
@@ -36,6 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Remove the surface."""
+    import numpy as np
+
+    from ..finishing.bias import remove_bias
+    from ..finishing.bias_model import region_labels
+    from ..io.output import check_outputs
+    from ..io.products import read_array, read_product, write_product
+
     check_outputs([args.output], inputs=[args.image, args.regions], overwrite=args.overwrite)
     image, regions = read_product(args.image), None
     if args.regions is not None:

@@ -5,11 +5,6 @@ import logging
 import os
 
 from ..errors import InputError
-from ..finishing.candidates import detect
-from ..finishing.rings import snr_map
-from ..finishing.search import SECURE_SIGMA
-from ..io.output import check_outputs
-from ..io.products import write_product, write_table
 from .arguments import add_output
 from .finishing_arguments import add_star, star_options
 
@@ -36,6 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """List the candidates."""
+    from ..finishing.candidates import detect
+    from ..finishing.rings import snr_map
+    from ..finishing.search import SECURE_SIGMA
+    from ..io.output import check_outputs
+    from ..io.products import write_product, write_table
+
     outputs = [path for path in (args.output, args.snr_map) if path is not None]
     if len(set(map(os.path.realpath, outputs))) < len(outputs):
         raise InputError("this is both the table and the S/N map", "Give two names", args.output)

@@ -3,11 +3,6 @@
 import argparse
 import logging
 
-from ..finishing.stacking import stack
-from ..io.cards import Cards
-from ..io.output import check_outputs
-from ..io.products import write_product
-from ..io.wcs import celestial_wcs, wcs_cards
 from .arguments import add_output
 from .finishing_arguments import add_center, add_stacking
 
@@ -28,6 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Derotate and combine the cube."""
+    from ..finishing.stacking import stack
+    from ..io.cards import Cards
+    from ..io.output import check_outputs
+    from ..io.products import write_product
+    from ..io.wcs import celestial_wcs, wcs_cards
+
     check_outputs([args.output], inputs=[args.cube, args.angles], overwrite=args.overwrite)
     options = {name: getattr(args, name) for name in ("center", "adi", "combine", "pad")}
     image = stack(args.cube, args.angles, **options)

@@ -33,9 +33,12 @@ class Moments:
 
     Examples
     --------
-    >>> total = Moments.read("first/moments.fits") + Moments.read("second/moments.fits")
-    ... # doctest: +SKIP
-    >>> merge(total).best  # doctest: +SKIP
+    >>> import numpy as np
+    >>> from cdisan_reduce import reduce
+    >>> counts = np.random.default_rng(0).poisson(np.tile([25, 125, 125, 125, 125], 80))
+    >>> halves = counts.reshape(2, -1, 1, 1)
+    >>> sum(reduce(half, sequence="0,1+,1-,2+,2-").moments for half in halves).n_sets
+    80
     """
 
     sums: dict[str, NDArray[np.float64]]

@@ -104,8 +104,10 @@ def plan_night(
 
     Examples
     --------
-    >>> plan = plan_night("raw", sequence="0,1+,1-,2+,2-")  # doctest: +SKIP
-    >>> plan["name", "status", "notes"].pprint()  # doctest: +SKIP
+    >>> from cdisan_reduce.simulation import simulate_night
+    >>> files = simulate_night("night")
+    >>> print(*set(plan_night("night")["status"]))
+    planned
     """
     chosen = load_settings(config, **settings)
     survey = _begin(raw, output, chosen, overwrite=overwrite)
@@ -160,8 +162,10 @@ def reduce_night(
 
     Examples
     --------
-    >>> summary = reduce_night("raw", "reduced", workers=4)  # doctest: +SKIP
-    >>> summary["target", "limit", "n_candidates"].pprint()  # doctest: +SKIP
+    >>> from cdisan_reduce.simulation import Scene, simulate
+    >>> files = simulate(Scene(shape=(24, 24), regions=(1,), planets=(), intervals=10), "raw")
+    >>> print(*reduce_night("raw", "reduced")["status"])
+    reduced
     """
     chosen = load_settings(config, **settings)
     survey, folder = _begin(raw, output, chosen, overwrite=overwrite), Path(output).resolve()

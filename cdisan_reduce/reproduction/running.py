@@ -1,7 +1,6 @@
 """Stream a group of runs through the reducer, and keep their images."""
 
 import logging
-import threading
 import zipfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -27,9 +26,6 @@ log = logging.getLogger(__name__)
 Images = dict[str, NDArray]  # by "run/kind", each of shape (values of N, ny, nx)
 
 _STEP = 64  # intervals by which all runs advance together
-# A reducer reads its header at the first frames and at each result, and for that changes Python's
-# warning filters, which all threads share.
-_ONE_AT_A_TIME = threading.Lock()
 
 
 class _Experiment:
@@ -58,8 +54,7 @@ class _Experiment:
                 reducer.add(frames[(self.done - first) * per_t0 : (stop - first) * per_t0])
             self.done = stop
             if stop in self.lengths:
-                with _ONE_AT_A_TIME:
-                    self._keep()
+                self._keep()
 
     def _keep(self) -> None:
         plain, *cured = (reducer.result() for reducer in self.reducers)
