@@ -8,6 +8,7 @@ import logging
 import math
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,8 @@ KINDS = ("science", "dark", "flat", "psf", "ignore")
 
 _MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T _]+(.+))?", re.I | re.A)
+_DAY_FIRST = re.compile(r"(\d\d?)/(\d\d?)/(\d\d|\d{4})(?:[T _]+(.+))?", re.I | re.A)
+_FIRST_YEAR = 1970  # Years of two digits lie in the century from here: no older frame is digital.
 _CLOCK = re.compile(
     r"(\d\d?):(\d\d?)(?::(\d\d?)(?:[.:,](\d*))?)?\s*(?:Z|UTC?|([+-])(\d\d):?(\d\d)?)?", re.I | re.A
 )
@@ -96,6 +99,10 @@ class Cards:
     arcsec_per_pixel: float | None = _key("The plate scale if no card has it.", None, example=0.01)
     date_is_end: bool = _key("Whether times mark the end of the exposure.", False)
     time_system: str = _key("The time scale, if there is no TIMESYS card.", "UTC")
+    logger_time_system: str | None = _key(
+        "The time scale of timing files, if it is not the headers'.", None, example="TAI"
+    )
+    counter_pixels: int = _key("How many pixels at a frame's start hold its counter and tags.", 0)
     spellings: Mapping[str, str] = _key(
         "Your words for tags, states and halves.", {}, example={"FLAT": "0", "P1": "1+"}
     )
@@ -160,16 +167,34 @@ def _clock(text: object) -> float | None:
     return (whole + float(f"0.{fraction}")) / 86400
 
 
+def _date(text: str, mjd: float | None) -> tuple[int, str | None] | None:
+    """Return the day (MJD) in a date card and the text after it, or None if it is in doubt."""
+    if match := _DATE.fullmatch(text):
+        readings = {tuple(map(int, match.groups()[:3]))}
+    elif match := _DAY_FIRST.fullmatch(text):
+        day, month, year = map(int, match.groups()[:3])
+        # DD/MM/YY was the FITS standard until 1999. With four digits the month may come first.
+        readings = {(year, month, day), (year, day, month)}
+        if len(match[3]) == 2:
+            readings = {(_FIRST_YEAR + (year - _FIRST_YEAR) % 100, month, day)}
+    else:
+        return None
+    days = []
+    for reading in readings:
+        with suppress(ValueError):
+            days.append(datetime.date(*reading).toordinal() - _MJD_ZERO)
+    if mjd and match.re is _DAY_FIRST:
+        days = [day for day in days if -1 < mjd - day < 2]
+    return (days[0], match[4]) if len(days) == 1 else None
+
+
 def date_and_time(header: Any, cards: Cards) -> tuple[int | None, float | None]:
     """Return the day (MJD) and the time of day (in days) that the date and time cards give."""
     for text in _values(header, cards.date):
-        if match := _DATE.fullmatch(str(text).rstrip("Zz")):
-            try:
-                day = datetime.date(*map(int, match.groups()[:3])).toordinal() - _MJD_ZERO
-            except ValueError:
-                continue
-            clocks = (_clock(found) for found in (match[4], *_values(header, cards.time)))
-            return day, next((clock for clock in clocks if clock is not None), None)
+        mjd = number(header, cards.mjd) if "/" in str(text) else None
+        if date := _date(str(text).rstrip("Zz"), mjd):
+            clocks = (_clock(found) for found in (date[1], *_values(header, cards.time)))
+            return date[0], next((clock for clock in clocks if clock is not None), None)
     return None, None
 
 

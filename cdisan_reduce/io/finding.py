@@ -21,7 +21,15 @@ _CLOCK = re.compile(
     r"(?<![0-9])([01][0-9]|2[0-3])(?::([0-5][0-9]):([0-6][0-9](?:\.[0-9]+)?)"
     r"|[^0-9.]([0-5][0-9])[^0-9.]([0-6][0-9]\.[0-9]+))"
 )
+# At the end of a name, even six bare digits may be a time, alone or run on from a date.
+_FINAL_CLOCK = re.compile(
+    r"(?:(?<![0-9])|(?<=[0-9]{8}))([01][0-9]|2[0-3])[^0-9]?([0-5][0-9])[^0-9]?"
+    r"([0-5][0-9](?:\.[0-9]+)?)[sZ]?$"
+)
+_UNIX_TIME = re.compile(r"(?<![0-9])[12][0-9]{9}$")
+_DATED = re.compile(r"[0-9]{4}\D?[0-9]{2}\D?[0-9]{2}\D?$")
 _DAY = 86400.0
+_SHORTEST_DAYTIME = 3600.0  # Seconds. Without such a pause in the names, no midnight is assumed.
 
 
 def as_paths(inputs: Inputs) -> list[Path]:
@@ -47,9 +55,16 @@ def family(path: Path) -> str:
     return _DIGITS.sub("#", stem(path))
 
 
-def numbers_in(path: Path) -> list[int]:
-    """Return the numbers in a file's name."""
-    return [int(digits) for digits in _DIGITS.findall(stem(path))]
+def serial_numbers(paths: list[Path]) -> list[list[int]]:
+    """Return the numbers in each file's name, or none if the names end in a time of day.
+
+    Serial numbers below 60 also read as times just after midnight, and are taken for numbers.
+    """
+    clocks = [_FINAL_CLOCK.search(stem(path)) for path in paths]
+    timed = all(clocks) and any(clock and not clock[0].startswith("0000") for clock in clocks)
+    if timed or all(_UNIX_TIME.search(stem(path)) for path in paths):
+        return [[] for _ in paths]
+    return [[int(digits) for digits in _DIGITS.findall(stem(path))] for path in paths]
 
 
 def _in_folder(folder: Path) -> list[Path]:
@@ -94,18 +109,18 @@ def in_name_order(paths: Iterable[Path]) -> list[Path]:
     ordered = sorted(paths, key=_natural)
     streams: dict[tuple[Path, str], list[tuple[float, int]]] = defaultdict(list)
     for index, path in enumerate(ordered):
-        if clock := _CLOCK.search(path.name):
+        if clock := _CLOCK.search(path.name) or _FINAL_CLOCK.search(stem(path)):
             hours, minutes, seconds = (float(part) for part in clock.groups() if part)
             time = 3600 * hours + 60 * minutes + seconds
             streams[path.parent, path.name[: clock.start()]].append((time, index))
     result = list(ordered)
     for (_, prefix), stream in streams.items():
-        if re.search(r"[0-9]{4}\D?[0-9]{2}\D?[0-9]{2}\D?$", prefix):
+        if _DATED.search(prefix):
             continue  # A date comes before the time.
         by_time = sorted(stream)
         # The recording begins after the longest pause on the 24-hour dial.
         pauses = [(time - by_time[i - 1][0]) % _DAY for i, (time, _) in enumerate(by_time)]
-        begin = pauses.index(max(pauses))
+        begin = pauses.index(max(pauses)) if max(pauses) >= _SHORTEST_DAYTIME else 0
         for (_, place), (_, index) in zip(stream, by_time[begin:] + by_time[:begin], strict=True):
             result[place] = ordered[index]
     return result

@@ -288,6 +288,8 @@ _CARD_KINDS = {
     float | None: kinds.POSITIVE,
     bool: kinds.FLAG,
     str: kinds.TEXT,
+    str | None: kinds.TEXT,
+    int: kinds.whole(0),
     "spellings": Kind(
         "a table of your words and their tags", dict[str, str], check=_check_spellings
     ),

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..headers import as_header
 from ..io.cards import Cards, exposure_time, number, parallactic_range, start_mjd, value
-from ..io.fastfits.image import Encoding, Image
+from ..io.fastfits.axes import axes_of
+from ..io.fastfits.image import Encoding, Image, whole_region
 from ..io.wcs import wcs_cards
 from ..sets import STORED_TYPES, SetBatch
 from ..tags import PAPER_CYCLE
@@ -109,9 +110,9 @@ def open_array(
     The cards of a CCDData count as a file's do. Without any sequence, the paper's is taken.
     """
     array, header = np.ascontiguousarray(as_cube(frames)), header_of(frames, None)
-    encoding = Encoding(array.dtype)
+    axes, encoding = axes_of(array.shape, {}, None), Encoding(array.dtype)
     image = Image(
-        cast(Path, None), False, 0, 0, len(array), len(array), array.shape[1:], encoding, None, 0
+        cast(Path, None), False, 0, 0, len(array), axes, whole_region(axes), encoding, None, 0
     )
     cube = Cube(image, parang=parallactic_range(header, cards), mjd=start_mjd(header, cards))
     cube.exposure = exposure_time(header, cards)

@@ -20,6 +20,7 @@ from ..io.finding import Inputs
 from ..io.output import PathLike
 from ..sets import SetBatch
 from .batching import Batcher
+from .layouts.camera import on_the_loggers_clock
 from .layouts.cubes import DAY, Cube
 from .layouts.plan import Plan
 from .layouts.planning import find_cubes, make_plan
@@ -352,5 +353,6 @@ def open_recording(
     found = find_cubes(inputs, cards, remarks, exclude=exclude, has_sequence=sequence is not None)
     plan = make_plan(found, cards, remarks, sequence=sequence, start=start, slips=slips)
     recording = assemble(found.layout, found.cubes, plan, remarks)
+    on_the_loggers_clock(recording.header, found.cubes, cards)
     remarks.log()
     return recording

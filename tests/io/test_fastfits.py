@@ -102,8 +102,8 @@ def test_axes_of_length_one(tmp_path, shape, compression):
     np.testing.assert_array_equal(ours(path, 2, 9), frames[2:9])
 
 
-def test_two_long_axes_are_ambiguous(tmp_path):
-    write_cube(tmp_path / "a.fits", np.zeros((2, 10, 3, 4)), TAGS)
+def test_three_long_axes_are_ambiguous(tmp_path):
+    write_cube(tmp_path / "a.fits", np.zeros((2, 2, 10, 3, 4)), TAGS)
     with pytest.raises(InputError, match="which axis is time"):
         open_recording(tmp_path)
 

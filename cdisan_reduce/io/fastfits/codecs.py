@@ -14,9 +14,10 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ...quiet import quietly
+from .hdus import SPARE_BYTES
 from .header import padded
 
-SPARE_BYTES = 8  # The Rice decoder loads whole words, and so reads this far past a tile.
+_TABLE_BLOCK = 32  # The cells in a Rice block of a packed table, which no card gives.
 _GZIP_OR_ZLIB = 47  # zlib's `wbits` for a stream with either header.
 _WIDEST_PIXEL = 8
 
@@ -57,6 +58,23 @@ def unpack(algorithm: str, tiles: Sequence[Any], shape: tuple[int, ...], kind: s
     if algorithm == "NOCOMPRESS":
         return plain(tiles, pixels, kind)
     return _through_astropy(algorithm, tiles, shape).reshape(-1, pixels)
+
+
+def column(algorithm: str, packed: NDArray[np.uint8], n: int, dtype: np.dtype) -> NDArray:
+    """Return the `n` cells of one column in one tile of a packed table."""
+    if algorithm == "RICE_1" and dtype.kind in "iu" and dtype.itemsize < 8:
+        from . import rice
+
+        heap, extents = np.pad(packed, (0, SPARE_BYTES)), np.array([[0, len(packed)]])
+        state = np.zeros((1, 3), np.uint64)
+        return rice.decode(heap, extents, state, 0, range(n), _TABLE_BLOCK, dtype.itemsize)[0]
+    if algorithm not in ("GZIP_1", "GZIP_2", "NOCOMPRESS"):
+        raise ValueError(f"a column of type {dtype} cannot be packed by {algorithm}")
+    raw = packed.data if algorithm == "NOCOMPRESS" else gunzip([packed.data], n * dtype.itemsize)[0]
+    cells = np.frombuffer(raw, np.uint8)
+    if algorithm == "GZIP_2" and dtype.kind != "S":
+        return cells.reshape(dtype.itemsize, n).T.copy().view(dtype)[:, 0]
+    return cells.view(dtype).reshape(n)
 
 
 def _through_astropy(algorithm: str, tiles: Sequence[Any], shape: tuple[int, ...]) -> NDArray:

@@ -22,6 +22,7 @@ DTYPES = {
     for bitpix, code in {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}.items()
 }
 GZIP_MAGIC = b"\x1f\x8b"
+SPARE_BYTES = 8  # The Rice decoder loads whole words, and so reads this far past a tile.
 RECOPY = "Copy the file again from its source, or leave it out"
 
 _END = re.compile(rb"(?:.{80})*?END[ \0]{5}", re.DOTALL)

@@ -1,15 +1,16 @@
 """An image HDU seen as a run of frames."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
+from ...errors import InputError, about
 from .. import limits
+from .axes import Axes, axes_of
 from .hdus import DTYPES, RECOPY, Hdu
 from .tiling import Tiling
 
@@ -38,11 +39,19 @@ class Encoding(NamedTuple):
         return values
 
 
+class Region(NamedTuple):
+    """Some of the bands, rows and columns of each frame."""
+
+    bands: range
+    y: range
+    x: range
+
+
 @dataclass(frozen=True, slots=True)
 class Image:
     """Where the frames of one HDU lie. It has `n` whole frames of the `claimed` number.
 
-    `unverified` is as in `Hdu`.
+    Only the `region` of each is read, which at first is all of it. `unverified` is as in `Hdu`.
     """
 
     path: Path
@@ -50,11 +59,42 @@ class Image:
     header_offset: int
     offset: int
     n: int
-    claimed: int
-    shape: tuple[int, int]
+    axes: Axes
+    region: Region
     encoding: Encoding
     tiling: Tiling | None
     unverified: int
+
+    @property
+    def claimed(self) -> int:
+        """The number of frames that the header claims."""
+        return self.axes.lengths[self.axes.time]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns that are read."""
+        return len(self.region.y), len(self.region.x)
+
+    @property
+    def n_bands(self) -> int:
+        """The number of bands that are read."""
+        return len(self.region.bands)
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """The shape of a frame as it is read, with a first axis for the bands if it has several."""
+        return (self.n_bands, *self.shape) if self.n_bands > 1 else self.shape
+
+    @property
+    def strides(self) -> list[int]:
+        """The bytes from one frame, band, row and column to the next, if they are not tiled."""
+        lengths, itemsize = self.axes.lengths, self.encoding.dtype.itemsize
+        return [itemsize * math.prod(lengths[axis + 1 :]) for axis in self.axes.roles]
+
+    def cut(self, band: int | None = None, window: tuple[range, range] | None = None) -> Self:
+        """Return the image with only one band, or only the rows and columns of a window."""
+        bands = self.region.bands if band is None else range(band, band + 1)
+        return replace(self, region=Region(bands, *(window or self.region[1:])))
 
     @property
     def mappable(self) -> bool:
@@ -68,8 +108,8 @@ class Image:
 
     @property
     def frame_bytes(self) -> int:
-        """The size of one frame, uncompressed."""
-        return self.shape[0] * self.shape[1] * self.encoding.dtype.itemsize
+        """The size of what is read of one frame, uncompressed."""
+        return math.prod(map(len, self.region)) * self.encoding.dtype.itemsize
 
 
 def _scaling(hdu: Hdu, name: str, default: float) -> float:
@@ -95,50 +135,54 @@ def _encoding(hdu: Hdu, bitpix: int) -> Encoding:
     return Encoding(dtype, _scaling(hdu, "BSCALE", 1.0), _scaling(hdu, "BZERO", 0.0), blank)
 
 
-def image_of(hdu: Hdu) -> Image | None:
-    """Return the frames of an HDU, or None if it is no image of two axes or more."""
+def whole_region(axes: Axes) -> Region:
+    """Return all bands, rows and columns."""
+    return Region(*(range(axes.lengths[axis]) for axis in axes.roles[1:]))
+
+
+def _whole_frames(axes: Axes, pixels: int) -> int:
+    """Count the frames that are whole, in every band, among the first `pixels` of an image."""
+    claimed, stride = axes.lengths[axes.time], math.prod(axes.lengths[axes.time + 1 :])
+    missing = math.prod(axes.lengths) - pixels
+    return max(0, claimed - -(-missing // stride))
+
+
+def image_of(hdu: Hdu, band_axis: int | None = None) -> Image | None:
+    """Return the frames of an HDU, or None if it is no image of two axes or more.
+
+    `band_axis` counts in NumPy's order, and overrides what the WCS and convention say.
+    """
     if not hdu.tiled and str(hdu.header.get("XTENSION", "IMAGE")).strip() != "IMAGE":
         return None
     z = "Z" if hdu.tiled else ""
-    axes = [hdu.integer(f"{z}NAXIS{i + 1}") for i in range(hdu.integer(f"{z}NAXIS"))]
-    if len(axes) < 2 or 0 in axes[:2]:
+    lengths = [hdu.integer(f"{z}NAXIS{i + 1}") for i in range(hdu.integer(f"{z}NAXIS"))]
+    if len(lengths) < 2 or 0 in lengths[:2]:
         return None
-    # An axis of length 1 may come anywhere, such as the colour axis of (frames, ny, nx, 1).
-    kept = list(range(len(axes)))
-    for axis in [*range(len(axes) - 1, 1, -1), 0, 1]:
-        if len(kept) > 3 and axes[axis] == 1 and (axis < 2 or 1 not in axes[:2]):
-            kept.remove(axis)
-    kept = kept[:2] + [axis for axis in kept[2:] if axes[axis] != 1]
-    if len(kept) > 3:
+    with about(hdu.path):
+        axes = axes_of(tuple(lengths[::-1]), hdu.header, band_axis)
+    region = whole_region(axes)
+    if math.prod(axes.lengths[axis] for axis in axes.roles[1:]) > limits.MAX_FRAME_PIXELS:
         raise InputError(
-            f"the data have shape {tuple(axes[::-1])}, so it is not clear which axis is time",
-            "Save them as a cube of (frames, ny, nx)",
-            hdu.path,
-        )
-    nx, ny, claimed = (*(axes[axis] for axis in kept), 1)[:3]
-    if nx * ny > limits.MAX_FRAME_PIXELS:
-        raise InputError(
-            f"frames of {nx} x {ny} pixels are above the limit of {limits.MAX_FRAME_PIXELS} pixels",
+            f"frames of {region.x.stop} x {region.y.stop} pixels are above the limit of "
+            f"{limits.MAX_FRAME_PIXELS} pixels, in all bands together",
             "Check the header, or crop the frames",
             hdu.path,
         )
     bitpix = hdu.integer(f"{z}BITPIX", least=-64)
     if bitpix not in DTYPES:
         raise InputError(f"the header is damaged: ZBITPIX = {bitpix}", RECOPY, hdu.path)
-    tiling = (
-        Tiling.of(hdu, axes, kept[2] if len(kept) > 2 else len(axes))
-        if hdu.tiled and claimed
-        else None
-    )
-    held = tiling.whole_frames(hdu) if tiling else hdu.held // (nx * ny * abs(bitpix) // 8)
+    if not region.bands:
+        return None
+    tiling = Tiling.of(hdu, axes) if hdu.tiled and 0 not in lengths else None
+    held = tiling.whole_frames(hdu) if tiling else _whole_frames(axes, 8 * hdu.held // abs(bitpix))
     return Image(
         hdu.path,
         hdu.gzipped,
         hdu.header_offset,
         hdu.offset,
-        min(held, claimed),
-        claimed,
-        (ny, nx),
+        min(held, axes.lengths[axes.time]),
+        axes,
+        region,
         _encoding(hdu, -64 if bitpix > 0 and tiling and tiling.quantized else bitpix),
         tiling,
         hdu.unverified,

@@ -16,6 +16,48 @@ from .tiles import TileReader
 
 # A gzip stream cannot go back, so one stays open for each tag of a split recording.
 _MAX_STREAMS = 24
+_STEP_BYTES = 4 << 20  # Read at a time where only a part of each frame is kept.
+
+
+def _extent(image: Image, first: int, stop: int) -> tuple[int, int]:
+    """Return where the region of some frames begins and ends in the file."""
+    begin = end = image.offset
+    for span, stride in zip((range(first, stop), *image.region), image.strides, strict=True):
+        begin += span.start * stride
+        end += span[-1] * stride
+    return begin, end + image.encoding.dtype.itemsize
+
+
+def _view(image: Image, data: NDArray[np.uint8], n: int) -> NDArray:
+    """Show the bytes of an `_extent` as `n` frames."""
+    shape = n, image.n_bands, *image.shape
+    frames = np.ndarray(shape, image.encoding.dtype, data.data, strides=image.strides)
+    return frames if image.n_bands > 1 else frames[:, 0]
+
+
+def _read_frames(image: Image, stream: IO[bytes], first: int, out: NDArray) -> None:
+    begin, end = _extent(image, first, first + len(out))
+    if end - begin == out.nbytes and out.flags.c_contiguous and image.axes.band < image.axes.y:
+        read_exactly(stream, image.path, begin, out)
+        return
+    step = max(1, _STEP_BYTES // image.strides[0])
+    for row in range(0, len(out), step):
+        some = out[row : row + step]
+        begin, end = _extent(image, first + row, first + row + len(some))
+        data = np.empty(end - begin, np.uint8)
+        read_exactly(stream, image.path, begin, data)
+        some[...] = _view(image, data, len(some))
+
+
+def _in_file_order(image: Image, first: int, out: NDArray) -> tuple[list[range], NDArray]:
+    """Return the range of each of the file's axes that `out` is to hold, and `out` so arranged."""
+    spans = dict(
+        zip(image.axes.roles, (range(first, first + len(out)), *image.region), strict=True)
+    )
+    box = [spans.get(axis, range(1)) for axis in range(len(image.axes.lengths))]
+    frames = out if image.n_bands > 1 else out[:, None]
+    unused = tuple(axis for axis in range(len(box)) if axis not in spans)
+    return box, np.expand_dims(frames.transpose(np.argsort(image.axes.roles)), unused)
 
 
 class FrameReader:
@@ -62,35 +104,38 @@ class FrameReader:
                 stack.callback(self._windows.pop().close)
 
     def map(self, image: Image, first: int, stop: int) -> NDArray:
-        """Return a read-only window onto frames of an uncompressed image, valid until `release`."""
-        begin, end = (image.offset + row * image.frame_bytes for row in (first, stop))
+        """Return a read-only view of frames of an uncompressed image, valid until `release`.
+
+        A frame is contiguous only if the image's region is.
+        """
         try:
-            self._windows.append(Window(image.path, begin, end))
+            self._windows.append(Window(image.path, *_extent(image, first, stop)))
         except OSError:  # Some file systems cannot map.
             return self.read(image, first, stop)
-        return self._windows[-1].data.view(image.encoding.dtype).reshape(-1, *image.shape)
+        return _view(image, self._windows[-1].data, stop - first)
 
     def read(self, image: Image, first: int, stop: int) -> NDArray:
         """Return the stored values of some frames."""
-        frames = np.empty((stop - first, *image.shape), image.encoding.dtype)
+        frames = np.empty((stop - first, *image.frame_shape), image.encoding.dtype)
         self.read_into(image, first, frames)
         return frames
 
     def read_into(self, image: Image, first: int, out: NDArray) -> None:
         """Fill `out` with the stored values of the frames from `first` on."""
-        path = image.path
-        offset = image.offset + first * image.frame_bytes
-        with reading(path):
+        with reading(image.path):
             if image.tiling:
-                with open_bytes(path, image.gzipped) as stream:
-                    self._tiles.read(image.tiling, stream, first, out)
+                with open_bytes(image.path, image.gzipped) as stream:
+                    self._tiles.read(image.tiling, stream, *_in_file_order(image, first, out))
                     self._verify(image, stream)
+            elif image.n_bands > 1 and image.axes.band < image.axes.time:
+                for index, band in enumerate(image.region.bands):
+                    self.read_into(image.cut(band), first, out[:, index])
             elif not image.gzipped:
-                with open_bytes(path, False) as stream:
-                    read_exactly(stream, path, offset, out)
+                with open_bytes(image.path, False) as stream:
+                    _read_frames(image, stream, first, out)
             else:
-                stream = self._stream(image, offset)
-                read_exactly(stream, path, offset, out)
+                stream = self._stream(image, _extent(image, first, first + 1)[0])
+                _read_frames(image, stream, first, out)
                 at_end = 0 <= image.unverified - stream.tell() < BLOCK
                 if at_end and first + len(out) == image.n:
                     self._finish(-1)

@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from ...jit import compiled
-from .codecs import SPARE_BYTES
+from .hdus import SPARE_BYTES
 
 # By bytes per pixel: the bits in a block's code, and the code for differences in full.
 _CODES = {1: (3, 7), 2: (4, 15), 4: (5, 26)}

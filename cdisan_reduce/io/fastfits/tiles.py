@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .. import limits
 from . import codecs
-from .hdus import damaged, read_exactly
+from .hdus import SPARE_BYTES, damaged, read_exactly
 from .tiling import DATA, Tiling
 
 _GROUP_BYTES = 8 << 20  # Unpacked at a time: enough to hide Python's cost, yet near the cache.
@@ -36,14 +36,14 @@ class TileReader:
     def __init__(self) -> None:
         self._held: tuple[Any, NDArray] | None = None
 
-    def read(self, tiling: Tiling, stream: IO[bytes], first: int, out: NDArray) -> None:
-        """Fill `out` with the stored values of the frames from `first` on."""
-        time, depth, stop = tiling.time, tiling.depth, first + len(out)
-        box = [range(length) for length in tiling.axes]
+    def read(self, tiling: Tiling, stream: IO[bytes], box: Box, out: NDArray) -> None:
+        """Fill `out` with the stored values in a box, which has a range for each axis."""
+        time, depth, box = tiling.time, tiling.depth, list(box)
+        first, stop = box[time].start, box[time].stop
         whole_layers = min(stop, -(-first // depth) * depth), max(first, stop // depth * depth)
         for begin, end in itertools.pairwise(sorted({first, *whole_layers, stop})):
             box[time] = range(begin, end)
-            part = out[begin - first : end - first].reshape([len(span) for span in box])
+            part = out[(slice(None),) * time + (slice(begin - first, end - first),)]
             top = begin // depth * depth
             layer = range(top, min(top + depth, tiling.axes[time]))
             if begin == top and end >= layer.stop:
@@ -158,7 +158,7 @@ class _Tiles:
         low, high = int(begin[filled].min()), int(end[filled].max())
         if high > tiling.heap.stop - tiling.heap.start or high - low > 2 * limits.MAX_TILE_BYTES:
             raise damaged(tiling.path, "a tile lies outside the data")
-        self._heap = np.empty(high - low + codecs.SPARE_BYTES, np.uint8)
+        self._heap = np.empty(high - low + SPARE_BYTES, np.uint8)
         offset = tiling.table.offset + tiling.heap.start + low
         read_exactly(stream, tiling.path, offset, self._heap[: high - low])
         self._extents = dict(zip(tiling.heap_columns, extents - low, strict=True))

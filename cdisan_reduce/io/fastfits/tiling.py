@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from .. import limits
+from .axes import Axes
 from .bintable import WIDTHS, BinTable, row_type
 from .hdus import Hdu, damaged
 
@@ -55,12 +56,12 @@ class Tiling:
     shift: int
 
     @classmethod
-    def of(cls, hdu: Hdu, axes: list[int], time: int) -> Self:
-        """Describe an HDU, given its `axes` in FITS order. `time` may be one past the last."""
-        header, axes = hdu.header, [*axes, 1]
+    def of(cls, hdu: Hdu, roles: Axes) -> Self:
+        """Describe a tiled HDU."""
+        header, axes, time = hdu.header, roles.lengths, roles.time
         tile = [
-            min(length, hdu.integer(f"ZTILE{axis + 1}", 1 if axis else length, least=1))
-            for axis, length in enumerate(axes)
+            min(length, hdu.integer(f"ZTILE{number}", length if number == 1 else 1, least=1))
+            for number, length in zip(range(len(axes), 0, -1), axes, strict=True)
         ]
         row, numbers = row_type(hdu)
         heap_columns = {
@@ -73,9 +74,9 @@ class Tiling:
             raise damaged(hdu.path, "the header claims other tiles than the file holds")
         algorithm, bitpix = str(header.get("ZCMPTYPE")).strip().upper(), header["ZBITPIX"]
         tiling = cls(
-            axes=tuple(axes[::-1]),
-            tile=tuple(tile[::-1]),
-            time=len(axes) - 1 - time,
+            axes=axes,
+            tile=tuple(tile),
+            time=time,
             table=BinTable.of(hdu),
             heap_columns=heap_columns,
             heap=range(hdu.integer("THEAP", row.itemsize * count), hdu.size),

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...io import limits
-from ...io.finding import family, numbers_in
+from ...io.finding import family, serial_numbers
 from ...tags import SKIP
 from .cubes import DAY, Cube, Stretch
 from .plan import Plan, Run, even_run
@@ -201,7 +201,7 @@ def _check_place(place: int, length: int, what: str, path: Path | None = None) -
 def _remark_on_missing_files(cubes: list[Cube], blind: set[Path], remarks: Remarks) -> None:
     """Warn where numbered files skip a number, and nothing tells how many frames that was."""
     paths = list(dict.fromkeys(cube.path for cube in cubes))
-    numbers = [(family(path), numbers_in(path) or [0]) for path in paths]
+    numbers = [(family(p), n or [0]) for p, n in zip(paths, serial_numbers(paths), strict=True)]
     steps = [
         b[-1] - a[-1] if (kind, a[:-1]) == (other, b[:-1]) else 0
         for (kind, a), (other, b) in pairwise(numbers)

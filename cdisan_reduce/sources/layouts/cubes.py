@@ -74,6 +74,8 @@ class Cube:
         Seconds from one frame to the next, for frames that have no time of their own.
     last_set : int
         The number of the last complete set that needs this cube.
+    logger_lead : float or None
+        The seconds by which the timing file puts the first frame later than the header does.
     """
 
     image: Image
@@ -93,6 +95,7 @@ class Cube:
     index: int = 0
     interval: float = 0.0
     last_set: int = -1
+    logger_lead: float | None = None
 
     @property
     def path(self) -> Path:

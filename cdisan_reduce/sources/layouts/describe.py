@@ -110,7 +110,7 @@ def _attach_tables(
     groups = [cubes] if len(found) == 1 else [[cube] for cube in cubes]
     for hdu, group in zip(found, groups, strict=True):
         table = _table(hdu, cards, tagged)
-        rows, frames = hdu.integer("NAXIS2"), sum(cube.image.claimed for cube in group)
+        rows, frames = table.table.claimed, sum(cube.image.claimed for cube in group)
         if table.table.n < rows:
             remarks.add(hdu.path, "its FRAMES table is cut short, and was not read")
             continue
@@ -147,7 +147,9 @@ def _attach_stamps(cubes: list[Cube], path: Path, remarks: Remarks) -> None:
             if len(known) > 1:
                 cube.interval = float(np.median(np.diff(mjd[known]) / np.diff(known))) * DAY
             if len(known):
-                cube.mjd = float(mjd[known[0]] - known[0] * cube.interval / DAY)
+                stated, cube.mjd = cube.mjd, float(mjd[known[0]] - known[0] * cube.interval / DAY)
+                if stated and cube.timing and not cube.file_row:
+                    cube.logger_lead = (cube.mjd - stated) * DAY
 
 
 def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = True) -> list[Cube]:

@@ -7,6 +7,7 @@ from ...io.cards import Cards, same_exposure
 from ...io.finding import Inputs, as_paths, find_files
 from ...io.output import PathLike
 from . import cycles
+from .camera import count_by_pixels
 from .counted import plan_counted
 from .cubes import Cube
 from .ordering import in_time_order, set_clocks
@@ -46,6 +47,8 @@ def find_cubes(
     # Workers may run in another folder.
     paths, named = [path.absolute() for path in paths], {item.absolute() for item in items}
     found = survey(paths, named, cards, remarks, has_sequence=has_sequence, tagged=tagged)
+    if cards.counter_pixels > 1:
+        count_by_pixels(found.cubes, remarks)
     found.cubes = in_time_order(found.cubes, found.layout)
     if found.layout == "table":
         found.cubes = in_setid_order(found.cubes)
