@@ -41,7 +41,8 @@ def add_stacking(parser: argparse.ArgumentParser, *, required: bool) -> None:
         metavar="F",
         help="text or FITS: the degrees by which to turn each frame counter-clockwise",
     )
-    add("--adi", choices=["median"], help="subtract the median frame first")
+    add("--adi", choices=["median", "pca"], help="first subtract what stays fixed in the frames")
+    add("--modes", type=int, metavar="N", help="of PCA; by default those above the noise, up to 10")
     add("--combine", choices=["mean", "median"], default="mean", help="(default: mean)")
 
 

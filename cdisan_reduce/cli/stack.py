@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     from ..io.wcs import celestial_wcs, wcs_cards
 
     check_outputs([args.output], inputs=[args.cube, args.angles], overwrite=args.overwrite)
-    options = {name: getattr(args, name) for name in ("center", "adi", "combine", "pad")}
+    options = {name: getattr(args, name) for name in ("center", "adi", "combine", "pad", "modes")}
     image = stack(args.cube, args.angles, **options)
     if image.wcs is None or args.plate_scale is not None or args.pointing is not None:
         header = image.meta + (wcs_cards(image.wcs) if image.wcs else [])

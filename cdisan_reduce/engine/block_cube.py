@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -11,8 +10,8 @@ from astropy.nddata import CCDData
 from numpy.typing import NDArray
 
 from .. import dq
-from ..finishing.combine import padded_grid
-from ..finishing.image import Planes, build
+from ..finishing.combine import Block, padded_grid
+from ..finishing.image import build
 from ..finishing.resample import turn
 from ..geometry import Bools, Point
 from ..headers import record_step
@@ -22,18 +21,10 @@ from ..io.streaming import append_hdu
 from .spool import Spool
 
 
-class Block(NamedTuple):
-    """One block's image, the degrees that turn it north up, and its DQ bits."""
-
-    planes: Planes
-    angle: float
-    flags: NDArray[np.uint32]
-
-
 def _centred(block: Block, center: tuple[float, float], shape: tuple[int, int]) -> list[NDArray]:
     """Return the four planes of a product, with the star on the middle pixel."""
     moved, nearest = turn(block.planes, 0, center, shape, (shape[1] // 2, shape[0] // 2))
-    flags = np.where(nearest >= 0, block.flags.ravel()[nearest], dq.NON_SCIENCE)
+    flags = np.where(nearest >= 0, np.asarray(block.flags).ravel()[nearest], dq.NON_SCIENCE)
     flags = np.where(moved.good, flags, flags | dq.DO_NOT_USE).astype(np.int64)
     # FITS keeps unsigned integers as signed ones, offset by BZERO.
     stored = (flags - 2**31).astype(">i4")

@@ -10,6 +10,7 @@ was during the block, and the blocks of a stretch average to exactly the stretch
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Self
 
@@ -20,14 +21,19 @@ from numpy.typing import NDArray
 from .. import dq
 from ..estimators.paper import equation
 from ..estimators.variance import ENOUGH_SETS
-from ..finishing.combine import LOSS_TO_MENTION, Combiner, padded_grid
+from ..finishing.adi import LEAST_THROUGHPUT, Adi, record_throughput
+from ..finishing.combine import LOSS_TO_MENTION, Block, Combiner, padded_grid
 from ..finishing.image import Planes, build
 from ..finishing.noise import local_mean
+from ..finishing.pupil import record_adi
+from ..finishing.resample import turn
 from ..headers import header_text, record_step
 from ..instrument import sky
+from ..instrument.psf import model_psf
 from ..moments.moments import Moments
 from ..products.reduction import IMAGES, Reduction
-from .block_cube import Block, write_block_cube
+from .block_cube import write_block_cube
+from .drift import Drift, Tracker
 from .job import Job
 from .rotation import RotationPlan
 from .spool import Spool
@@ -53,6 +59,7 @@ class Derotator:
         self._stretch: Moments | None = None
         self._votes = {name: np.zeros(job.source.shape) for name in IMAGES}
         self._whole: Reduction | None = None
+        self._tracker = Tracker(plan.sets, job.star.width) if job.settings.drift else None
 
     def __enter__(self) -> Self:
         return self
@@ -63,13 +70,15 @@ class Derotator:
 
     def add(self, moments: Moments) -> None:
         """Fold in the next block."""
-        angle = self._plan.angles[self._added]
+        index = np.array(self._added)
         self._added += 1
+        if self._tracker:
+            self._tracker.add(moments)
         if moments.n_sets:
             with np.errstate(all="ignore"):
                 names = ["n", *equation(moments, moments.has_halves)[1]]
             sums = {name: moments.sums[name] for name in names}
-            self._sums.append({"angle": np.array(angle), "flags": moments.flags, **sums})
+            self._sums.append({"block": index, "flags": moments.flags, **sums})
         self._stretch = moments if self._stretch is None else self._stretch + moments
         to_come = self._plan.sets[self._added :].sum()
         if not to_come or min(self._stretch.n_sets, to_come) >= ENOUGH_SETS:
@@ -90,7 +99,7 @@ class Derotator:
                 name: equation(stretch, name != "ip1" and stretch.has_halves)[1] for name in images
             }
             for sums in self._sums:
-                record = {"angle": sums["angle"], "flags": sums["flags"]}
+                record = {"block": sums["block"], "flags": sums["flags"]}
                 for name, ccd in images.items():
                     change = sum(
                         slope * (sums[term] / sums["n"] - stretch.mean(term))
@@ -112,6 +121,15 @@ class Derotator:
             self._whole = self._job.finish(self._total)
         return self._whole
 
+    @cached_property
+    def _drift(self) -> Drift | None:
+        drift = self._tracker.result() if self._tracker else None
+        if drift and drift.significant:
+            log.info("The star drifted by up to %.2f pixels, which is taken out.", drift.reach)
+        elif self._tracker and not drift:
+            log.info("No pattern lasts from block to block, so the star's drift is not measured.")
+        return drift
+
     def _mask(self, ccd: CCDData) -> NDArray[np.bool_]:
         """Rule out, in every block, what the whole recording or most of its stretches do."""
         return ccd.mask | (self._votes[ccd.meta["CDISPROD"]] < 0)
@@ -122,7 +140,12 @@ class Derotator:
         bits = np.where(ccd.mask, ccd.flags, mask * (dq.NON_SCIENCE | dq.DO_NOT_USE))
         for record in self._images:
             planes = Planes.clean(record[name], mask, record[f"{name} variance"])
-            yield Block(planes, float(record["angle"]), record["flags"] | bits.astype(np.uint32))
+            flags = record["flags"] | bits.astype(np.uint32)
+            if self._drift and self._drift.significant:
+                offset = tuple(self._drift.offsets[record["block"]])
+                planes, nearest = turn(planes, 0, offset, ccd.shape, (0, 0))
+                flags = np.where(nearest >= 0, flags.ravel()[nearest], np.uint32(dq.NON_SCIENCE))
+            yield Block(planes, float(self._plan.angles[record["block"]]), flags)
 
     def _image(self, name: str, ccd: CCDData, notes: list[str]) -> CCDData:
         plan, settings = self._plan, self._job.settings
@@ -144,6 +167,9 @@ class Derotator:
         header["DEROTATE"] = (True, "north is up")
         header["NBLOCKS"] = (len(self._images), "blocks derotated and combined")
         header["FIELDROT"] = (float(np.ptp(plan.angles)), "[deg] rotation of the field")
+        if self._drift:
+            header["DRIFT"] = (round(self._drift.reach, 3), "[pixel] farthest that the star moved")
+        header["DRIFTCOR"] = (bool(self._drift and self._drift.significant), "drift taken out")
         record_step(
             header,
             "derotate",
@@ -164,6 +190,53 @@ class Derotator:
             variance = np.fmin(np.asarray(variance), bound)
         return build(data, good, variance, flags, unit=ccd.unit, wcs=wcs, header=header)
 
+    def _adi(self, best: CCDData, notes: list[str]) -> CCDData | None:
+        """Return the best image less what stays fixed in the pupil, if any planet would outlast."""
+        star, method, modes = self._job.star, self._job.settings.adi, self._job.settings.modes
+        if method is None:
+            return None
+        header = best.meta.copy()
+        made = Adi(
+            partial(self._blocks, header["CDISPROD"]),
+            star.center,
+            best.shape,
+            (header["STARX"], header["STARY"]),
+            star.psf or model_psf("airy", star.width),
+            method,
+            modes,
+        )
+        image = made.image() if not best.mask.all() else None
+        if image is None or not image.planes.good.any():
+            notes.append(
+                f"There is no ADI image: in {np.ptp(self._plan.angles):.2g} degrees of rotation, "
+                f"less than {LEAST_THROUGHPUT:.0%} of a planet would be left at any separation."
+            )
+            log.warning("%s", notes[-1])
+            return None
+        log.info(
+            "ADI keeps %.2f to %.2f of a faint planet, and the image is divided by that.",
+            image.throughput.min(),
+            image.throughput.max(),
+        )
+        record_step(header, "adi", estimator=header["CDISPROD"], method=method, modes=image.modes)
+        header["CDISPROD"] = "adi"
+        record_adi(header, method, image.modes)
+        record_throughput(header, image.radii, image.throughput)
+        header["ADISRC"] = (image.sources, "sources kept out of the ADI's model")
+        header["VARFROM"] = ("rings", "the variance is scaled to the scatter on rings")
+        header["SYSFAC"] = 1.0
+        planes = image.planes
+        data = np.where(planes.good, planes.data, np.nan)
+        return build(
+            data,
+            planes.good,
+            planes.variance,
+            image.flags,
+            unit=best.unit,
+            wcs=best.wcs,
+            header=header,
+        )
+
     def result(self) -> Reduction:
         """Return the north-up images. The moments stay those of the detector's frame."""
         whole, notes = self._unrotated(), list[str]()
@@ -172,6 +245,7 @@ class Derotator:
             for name in IMAGES
             if (ccd := getattr(whole, name)) is not None
         }
+        adi = self._adi(images[whole.best.meta["CDISPROD"]], notes)
         warning = (
             f"The field turned through {np.ptp(self._plan.angles):.1f} degrees, and these moments "
             "are not derotated: in images made from them, planets are smeared."
@@ -183,6 +257,7 @@ class Derotator:
             whole,
             moments=replace(whole.moments, ledger=ledger, header=header),
             notes=(*whole.notes, *self._plan.notes, *notes),
+            adi=adi,
             **images,
         )
 

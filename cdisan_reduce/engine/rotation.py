@@ -91,6 +91,10 @@ def plan_rotation(job: Job) -> RotationPlan | None:
     numbers, angles = turning.numbers, turning.of_set
     tolerance = _tolerance(job)
     ranges = list(pairwise(_edges(numbers, angles, tolerance, cohort_length(job.source.shape))))
+    if job.settings.adi or job.settings.modes:
+        from ..finishing.pupil import checked_method  # It loads the finishing steps.
+
+        checked_method(job.settings.adi, job.settings.modes, len(ranges))
     notes = []
     steps = np.abs(np.diff(angles))[np.diff(numbers) == 1]
     if len(steps) and np.median(steps) > 2 * tolerance:

@@ -51,9 +51,30 @@ def output_paths(settings: Settings, output: PathLike | None) -> list[Path]:
     return [*product_paths(output), *(Path(output, name) for name in _extra_names(settings))]
 
 
+def _heeding_rotation(job: Job) -> Job:
+    """Derotate for the sake of ADI, or warn where the options and the recorded angles disagree."""
+    span, settings = unheeded_rotation(job), job.settings
+    if span and settings.adi:
+        return replace(job, settings=replace(settings, derotate=True))
+    if span:
+        note = (
+            f"The recorded parallactic angle changes by {span:.1f} degrees. If the field turns in "
+            "these frames, planets are smeared: pass `derotate=True`. If not, `derotate=False`."
+        )
+    elif settings.adi and not settings.asks_rotation:
+        note = (
+            "There is no ADI image, because the field is not known to turn. If it does, give "
+            "`angles` or `site`."
+        )
+    else:
+        return job
+    log.warning("%s", note)
+    return replace(job, notes=(*job.notes, note))
+
+
 def rehearse(job: Job) -> None:
     """Raise whatever a run would refuse before it begins to sum."""
-    plan_rotation(equip(job))
+    plan_rotation(equip(_heeding_rotation(job)))
 
 
 def _run(
@@ -107,13 +128,7 @@ def run(
     """
     inputs = [*job.recording.paths, *job.settings.files]
     check_outputs(output_paths(job.settings, output), inputs=inputs, overwrite=overwrite)
-    if span := unheeded_rotation(job):
-        note = (
-            f"The recorded parallactic angle changes by {span:.1f} degrees. If the field turns in "
-            "these frames, planets are smeared: pass `derotate=True`. If not, `derotate=False`."
-        )
-        log.warning("%s", note)
-        job = replace(job, notes=(*job.notes, note))
+    job = _heeding_rotation(job)
     equipped = equip(job)
     try:
         reduced = _run(equipped, workers, output, summing)

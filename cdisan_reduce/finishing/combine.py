@@ -1,7 +1,7 @@
 """Derotating frames and summing them one at a time."""
 
 import math
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +10,19 @@ from .. import dq
 from ..geometry import Bools, Floats, Point, radius_map
 from .image import Planes
 from .noise import local_mean, smooth_variance
+from .pile import Pile
 from .resample import turn
 
 LOSS_TO_MENTION = 0.2
 """The share of pixels lost that earns a warning; a square's corners alone are up to 17%."""
+
+
+class Block(NamedTuple):
+    """One image of a turning field, the degrees that turn it north up, and its DQ bits."""
+
+    planes: Planes
+    angle: float
+    flags: NDArray[np.uint32] | None
 
 
 def padded_grid(good: Bools, center: Point) -> tuple[tuple[int, int], Point]:
@@ -32,14 +41,14 @@ class Combiner:
     shape, new_center : pairs
         The shape of the result, and the star in it.
     median : bool
-        Whether to take the median, which keeps every frame in memory.
+        Whether to take the median, for which the frames wait in a temporary file.
     """
 
     def __init__(
         self, center: Point, shape: tuple[int, int], new_center: Point, *, median: bool = False
     ):
         self._geometry = center, shape, new_center
-        self._frames: list[NDArray] | None = [] if median else None
+        self._frames = Pile() if median else None
         self._count, self._weight, self._weight2, self._variance = np.zeros((4, *shape))
         # Sums are of differences from each pixel's first value, so a pedestal costs no precision.
         self._origin, self._sum, self._cross, self._squares = np.zeros((4, *shape))
@@ -68,7 +77,7 @@ class Combiner:
         self._cross += weight * term
         self._squares += term**2
         if self._frames is not None:
-            self._frames.append(np.where(turned.good, turned.data, np.nan).astype(np.float32))
+            self._frames.append(turned)
         self._seen |= nearest >= 0
         if flags is not None:
             bits = np.asarray(flags, np.uint32).ravel()[nearest]
@@ -108,9 +117,7 @@ class Combiner:
         data = self._origin + self._sum / weight
         variance = self._variance / weight**2 if self._propagated else self.scatter()
         if self._frames is not None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)
-                data = np.nanmedian(self._frames, axis=0).astype(float)
+            data = self._frames.median()
             if variance is not None:
                 variance *= np.where(weight > 2, np.pi / 2 * weight / (weight + 0.5), 1)
         flags = np.where(good, self._used_flags & ~np.uint32(dq.DO_NOT_USE), self._all_flags)

@@ -2,22 +2,24 @@
 
 import logging
 import os
-import warnings
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, about
 from ..geometry import Floats, Point
 from ..headers import record_step
 from ..instrument import sky
+from ..io.products import cube_parts
 from ..io.text import read_angles
 from ..progress import progress
-from .combine import LOSS_TO_MENTION, Combiner, padded_grid
+from .combine import LOSS_TO_MENTION, Block, Combiner, padded_grid
 from .image import (
     ImageLike,
     Planes,
@@ -28,10 +30,11 @@ from .image import (
     star_center,
     variance_of,
 )
+from .pupil import checked_method, fit_pupil, record_adi
 
 log = logging.getLogger(__name__)
 
-_BAND_PIXELS = 2**22
+Planets = Callable[[float], Floats]  # Their image in a frame that has this angle.
 
 
 def checked_angles(angles: Any, count: int) -> Floats:
@@ -51,53 +54,52 @@ def checked_angles(angles: Any, count: int) -> Floats:
 
 @dataclass(frozen=True)
 class Stacker:
-    """A cube and the checked options of `stack`."""
+    """A cube and the checked options of `stack`.
 
+    `parts` yields the cube in runs of frames, and `cube` is the first of them.
+    """
+
+    parts: Callable[[], Iterable[CCDData]]
     cube: CCDData
     angles: Floats
     center: Point
-    adi: bool
+    adi: str | None
+    modes: int | None
     median: bool
 
-    def _frame(self, data: NDArray, variance: NDArray | None, index: int) -> Planes:
-        mask = None if self.cube.mask is None else self.cube.mask[index]
-        return Planes.clean(data[index], mask, None if variance is None else variance[index])
+    def _blocks(self, planets: Planets | None = None) -> Iterator[Block]:
+        angles = iter(self.angles)
+        for part in self.parts():
+            layers = (part.mask, variance_of(part), part.flags)
+            for index, (data, angle) in enumerate(zip(part.data, angles, strict=False)):
+                mask, variance, flags = (None if a is None else a[index] for a in layers)
+                data = data if planets is None else data + planets(angle)
+                yield Block(Planes.clean(data, mask, variance), angle, flags)
 
-    def _reference(self, data: NDArray) -> Floats:
-        """Return the median of the unmasked frames, a band of rows at a time."""
-        reference = np.empty(data.shape[1:])
-        rows = max(1, _BAND_PIXELS // (data.shape[0] * data.shape[2]))
-        for first in range(0, data.shape[1], rows):
-            part = np.s_[:, first : first + rows]
-            band = data[part].astype(float)
-            bad = ~np.isfinite(band) | (self.cube.mask is not None and self.cube.mask[part])
-            band[bad] = np.nan
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)
-                reference[part[1]] = (np.nanmedian if bad.any() else np.median)(band, axis=0)
-        return np.nan_to_num(reference)
-
-    def combine(self, data: NDArray, shape: tuple[int, int], new_center: Point) -> Combiner:
-        """Stack `data`, which is the cube's own or the same with planets added."""
-        reference = self._reference(data) if self.adi else 0.0
-        variance, flags = variance_of(self.cube), self.cube.flags
+    def combine(
+        self, shape: tuple[int, int], new_center: Point, planets: Planets | None = None
+    ) -> tuple[Combiner, int | None]:
+        """Stack the cube with `planets` added, and return the number of PCA's modes too."""
+        blocks, modes = self._blocks(planets), None
+        if self.adi:
+            model = fit_pupil(self._blocks(planets), self.adi, self.modes)
+            blocks = model.subtracted(blocks)
+            modes = None if model.modes is None else len(model.modes)
         combiner = Combiner(self.center, shape, new_center, median=self.median)
-        with progress("Derotating", len(data)) as advance:
-            for index, angle in enumerate(self.angles):
-                planes = self._frame(data, variance, index)
-                planes.data[...] -= reference * planes.good
-                combiner.add(planes, angle, None if flags is None else flags[index])
+        with progress("Derotating", len(self.angles)) as advance:
+            for block in blocks:
+                combiner.add(*block)
                 advance(1)
-        return combiner
+        return combiner, modes
 
     def image(self, pad: bool = False) -> CCDData:
         """Stack the cube."""
         cube = self.cube
         shape, new_center = cube.shape[1:], self.center
         if pad:
-            used = np.ones(shape, bool) if cube.mask is None else ~cube.mask.all(axis=0)
+            used = reduce(np.logical_or, (block.planes.good for block in self._blocks()))
             shape, new_center = padded_grid(used, self.center)
-        combiner = self.combine(cube.data, shape, new_center)
+        combiner, modes = self.combine(shape, new_center)
         if combiner.share_lost > LOSS_TO_MENTION:
             log.warning(
                 "%.0f%% of the pixels turn out of the frame. Pass `pad=True` to keep them.",
@@ -109,7 +111,7 @@ class Stacker:
         header["STARX"], header["STARY"] = new_center
         header["NCOMBINE"] = (len(self.angles), "frames derotated and combined")
         if self.adi:
-            header["ADI"] = ("median", "subtracted before derotation")
+            record_adi(header, self.adi, modes)
         if variance is not None and variance_of(cube) is None:
             header["VARFROM"] = ("scatter", "the variance is measured on the data")
         record_step(
@@ -117,21 +119,28 @@ class Stacker:
             "stack",
             center=self.center,
             angles=f"{self.angles[0]:g} to {self.angles[-1]:g} degrees",
-            adi="median" if self.adi else None,
+            adi=self.adi,
+            modes=modes,
             combine="median" if self.median else "mean",
         )
         wcs = sky.north_up(cube.wcs, self.center, new_center)
         return build(data, good, variance, flags, unit=cube.unit, wcs=wcs, header=header)
 
 
-def stacker_for(cube: Any, angles: Any, center: Any, adi: str | None, combine: str) -> Stacker:
+def stacker_for(
+    cube: Any, angles: Any, center: Any, adi: str | None, combine: str, modes: int | None = None
+) -> Stacker:
     """Check the options of `stack`."""
-    ccd = as_ccd(cube, 3)
-    if adi not in (None, "median"):
-        raise InputError(f"there is no ADI method {adi!r}", "Give 'median', or none")
+    parts: Callable[[], Iterable[CCDData]]
+    if isinstance(cube, str | os.PathLike):
+        count, parts = cube_parts(cube)
+    else:
+        whole = as_ccd(cube, 3)
+        count, parts = len(whole.data), lambda: [whole]
+    checked_method(adi, modes, count)
     if combine not in ("mean", "median"):
         raise InputError(f"frames cannot be combined by {combine!r}", "Give 'mean' or 'median'")
-    degrees = checked_angles(angles, len(ccd.data))
+    degrees = checked_angles(angles, count)
     if len(degrees) < (2 if adi else 1):
         raise InputError(f"the cube has {len(degrees)} frame(s)", "Give a longer cube")
     span = np.ptp(np.unwrap(degrees, period=360))
@@ -140,7 +149,9 @@ def stacker_for(cube: Any, angles: Any, center: Any, adi: str | None, combine: s
             "The angles span only %.2g degrees, so ADI removes most of a planet. Are they radians?",
             span,
         )
-    return Stacker(ccd, degrees, star_center(ccd, center), bool(adi), combine == "median")
+    first = next(iter(parts()))
+    center = star_center(first, center)
+    return Stacker(parts, first, degrees, center, adi, modes, combine == "median")
 
 
 @names_its_file
@@ -152,24 +163,28 @@ def stack(
     adi: str | None = None,
     combine: str = "mean",
     pad: bool = False,
+    modes: int | None = None,
 ) -> CCDData:
     """Turn each frame counter-clockwise by its angle, as VIP and pyKLIP do, and combine them.
 
     Parameters
     ----------
     cube : CCDData, path or array
-        Shape (frames, ny, nx). Masked and non-finite pixels are left out.
+        Shape (frames, ny, nx). Masked and non-finite pixels are left out. A file is read a few
+        frames at a time.
     angles : array-like, Quantity or path
         For each frame, the degrees that bring north up. They may wrap anywhere.
     center : pair of float, optional
         The star's x and y. By default from ``STARX`` and ``STARY``, the WCS or pixel ``n // 2``.
-    adi : {None, "median"}
-        Whether to subtract the median frame first.
+    adi : {None, "median", "pca"}
+        What to subtract first: the median frame, or each frame's principal components.
     combine : {"mean", "median"}
         The mean is weighted by the frames' smoothed variance, if they have one.
     pad : bool
         Whether to enlarge the image, so that nothing turns out of it. The star is then at the
         middle pixel; otherwise it stays where it was.
+    modes : int, optional
+        The number of principal components. By default those above the noise, at most ten.
 
     Returns
     -------
@@ -183,4 +198,4 @@ def stack(
     >>> print(f"{stack(cube, [0, 90]).data[4, 7]:.2f}")
     1.00
     """
-    return stacker_for(cube, angles, center, adi, combine).image(pad)
+    return stacker_for(cube, angles, center, adi, combine, modes).image(pad)

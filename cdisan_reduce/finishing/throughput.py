@@ -44,10 +44,11 @@ class Steps:
             data = self.planes.data + draw(shape, psf, pixels, heights)
         else:
             stacker, near = self.stacker, replace(psf, reach=min(psf.reach, 4 * psf.fwhm))
-            cube = stacker.cube.data.astype(float)
-            for frame, angle in zip(cube, stacker.angles, strict=True):
-                frame += draw(shape, near, before_turning(pixels, stacker.center, angle), heights)
-            data = stacker.combine(cube, stacker.cube.shape[1:], stacker.center).result()[0]
+
+            def planets(angle: float) -> Floats:
+                return draw(shape, near, before_turning(pixels, stacker.center, angle), heights)
+
+            data = stacker.combine(stacker.cube.shape[1:], stacker.center, planets)[0].result()[0]
         data = np.where(self.planes.good, data, 0)
         if self.bias is not None:
             data -= self.bias.surface(replace(self.planes, data=data))

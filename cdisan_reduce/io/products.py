@@ -2,7 +2,7 @@
 
 import gzip
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,7 @@ from .wcs import header_wcs, wcs_cards
 if TYPE_CHECKING:
     from astropy.table import Table
 
+_PART_PIXELS = 2**22  # With their variance, mask and flags, about 100 MB.
 _UNCERTAINTIES = {
     kind.__name__: kind for kind in (StdDevUncertainty, VarianceUncertainty, InverseVariance)
 }
@@ -123,13 +124,19 @@ def write_product(
     write_hdus(product_hdus(ccd, extensions), path)
 
 
-def _first_image(hdus: fits.HDUList, path: PathLike, what: str) -> tuple[NDArray, fits.Header]:
+def _pixels(hdu: Any, frames: slice | None) -> NDArray:
+    return np.asarray(hdu.section[frames] if frames and len(hdu.shape) == 3 else hdu.data)
+
+
+def _first_image(
+    hdus: fits.HDUList, path: PathLike, what: str, frames: slice | None = None
+) -> tuple[NDArray, fits.Header]:
     hdu = next(filter(is_image, hdus), None)
     if hdu is None:
         raise InputError(f"the {what} holds no image", "Check that it is the right file", path)
     header = merged_header(hdus, hdu)
     blank = value(hdu.header, "BLANK")
-    data = np.asarray(hdu.data)
+    data = _pixels(hdu, frames)
     data = data.astype(data.dtype.newbyteorder("="), copy=False)
     if isinstance(blank, int) and data.dtype.kind in "iu":
         # Astropy leaves BLANK alone in unsigned integers, and when it is zero.
@@ -159,8 +166,8 @@ def read_array(path: PathLike, *, what: str) -> tuple[NDArray, fits.Header]:
         return _first_image(hdus, path, what)
 
 
-def read_product(path: PathLike, ndim: int = 2) -> CCDData:
-    """Read one of our products, or any image; with `ndim` 3, a cube.
+def read_product(path: PathLike, ndim: int = 2, frames: slice | None = None) -> CCDData:
+    """Read one of our products, or any image; with `ndim` 3, a cube or some `frames` of it.
 
     The mask is always an array, true also where the image is not finite, and ``flags`` always
     holds DQ bits. An uncertainty comes back as a variance. Without ``BUNIT`` the unit is adu.
@@ -172,11 +179,11 @@ def read_product(path: PathLike, ndim: int = 2) -> CCDData:
         return array[None] if (array.ndim, ndim) == (2, 3) else array
 
     with open_fits(path, what) as hdus:
-        data, header = _first_image(hdus, path, what)
+        data, header = _first_image(hdus, path, what, frames)
         if (data := shaped(data)).ndim != ndim:
             raise InputError(f"the data have shape {data.shape}", f"Give a {ndim}-D {what}", path)
         planes = {
-            name: shaped(np.asarray(hdus[name].data))
+            name: shaped(_pixels(hdus[name], frames))
             for name in ("UNCERT", "MASK", "DQ")
             if name in hdus and is_image(hdus[name])
         }
@@ -209,6 +216,18 @@ def read_product(path: PathLike, ndim: int = 2) -> CCDData:
         with np.errstate(divide="ignore"):
             ccd.uncertainty = ccd.uncertainty.represent_as(VarianceUncertainty)
     return with_unit_card(ccd)
+
+
+def cube_parts(path: PathLike) -> tuple[int, Callable[[], Iterable[CCDData]]]:
+    """Return the number of frames in a cube, and a function that reads them a few at a time."""
+    with open_fits(path, "cube") as hdus:
+        shapes = [hdu.shape for hdu in hdus if is_image(hdu)]
+    if not shapes or len(shapes[0]) != 3 or np.prod(shapes[0]) <= _PART_PIXELS:
+        whole = read_product(path, 3)
+        return len(whole.data), lambda: [whole]
+    count, ny, nx = shapes[0]
+    step = max(1, _PART_PIXELS // (ny * nx))
+    return count, lambda: (read_product(path, 3, slice(n, n + step)) for n in range(0, count, step))
 
 
 def write_table(table: "Table", path: PathLike, *, overwrite: bool = False) -> None:

@@ -37,7 +37,7 @@ IMAGES = ("ip1", "ip2", "ip_corrected")
 
 def product_paths(folder: str | os.PathLike[str]) -> list[Path]:
     """Return the files that a reduction may write into `folder`."""
-    return [Path(folder) / f"{name}.fits" for name in (*IMAGES, "moments")]
+    return [Path(folder) / f"{name}.fits" for name in (*IMAGES, "adi", "moments")]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -54,6 +54,8 @@ class Reduction:
         The paper's I_p2, without the bias from photon and read noise. None without halves.
     ip_corrected : astropy.nddata.CCDData or None
         The best estimate. None if the corrected estimator was turned off.
+    adi : astropy.nddata.CCDData or None
+        With the option `adi`, the best image less what stays fixed in the pupil.
     moments : Moments
         The sums that the images come from.
     notes : tuple of str
@@ -63,6 +65,7 @@ class Reduction:
     ip1: CCDData
     ip2: CCDData | None
     ip_corrected: CCDData | None
+    adi: CCDData | None = None
     moments: Moments
     notes: tuple[str, ...]
 

@@ -147,6 +147,15 @@ class Settings:
         "rotation", kinds.FLAG, "Whether to write blocks.fits and block_angles.fits too.", False)
     pad: bool = option(
         "rotation", kinds.FLAG, "Whether to enlarge derotated images to hold every pixel.", False)
+    drift: bool = option(
+        "rotation", kinds.FLAG, "Whether to take the star's drift out of the blocks.", True)
+    adi: str | None = option(
+        "rotation", kinds.choice("median", "pca"),
+        "How to take what stays fixed in the pupil out of the blocks, for adi.fits: median or pca.",
+        example="pca")
+    modes: int | None = option(
+        "rotation", kinds.whole(1), "PCA's components. By default those above the noise, up to 10.",
+        example=3)
 
     workers: int = option("workers", kinds.whole(1), "The processes to use on this machine.", 1)
     scheduler: str | None = option(
