@@ -114,7 +114,8 @@ class Adi:
         ]
         root = np.sqrt(weight[part]).ravel()
         design = np.reshape(shapes, (3, -1)).T * root[:, None]
-        return np.linalg.lstsq(design, data[part].ravel() * root, rcond=0.05)[0]
+        # Where the mask leaves an offset undetermined, it is left at zero.
+        return np.linalg.lstsq(design, data[part].ravel() * root, rcond=0.05)[0].astype(float)
 
     def _without_sources(self) -> tuple[Floats, Planes, Any, int | None]:
         """Return the sources that null themselves in the blocks, and the pass that lacks them."""
@@ -179,7 +180,10 @@ class Adi:
         kept = np.interp(radius, radii, throughput) if len(radii) else np.zeros(self.shape)
         good: Bools = planes.good & (kept >= LEAST_THROUGHPUT)
         kept = np.maximum(kept, LEAST_THROUGHPUT)
-        variance = planes.variance * _scatter(planes, radius, radii, self.psf.fwhm) ** 2 / kept**2
+        variance = (
+            np.asarray(planes.variance)
+            * (_scatter(planes, radius, radii, self.psf.fwhm) / kept) ** 2
+        )
         data = planes.data / kept + self._draw(self.shape, sources)
         found = int(np.count_nonzero(sources[:, 2]))
         return Corrected(

@@ -92,7 +92,7 @@ def _components(pile: Pile, noise: Floats, modes: int | None) -> PupilModel:
             yield part, np.add.reduceat(band, starts)
 
     powers, mixtures = np.linalg.eigh(sum(band @ band.T for _, band in library()))
-    count = modes or _modes_above_noise(powers, max(np.count_nonzero(mean), 1))
+    count = modes or _modes_above_noise(powers, int(np.count_nonzero(mean)) or 1)
     # A power within rounding of zero belongs to no direction.
     kept = np.flatnonzero(powers > len(powers) * np.finfo(float).eps * powers[-1])[-count:]
     weights = (mixtures[:, kept] / np.sqrt(powers[kept])).T
