@@ -89,7 +89,7 @@ class Reducer:
         """
         if self._running is None:
             stream = Stream(frames, self._header, self._cycle, self._start)
-            job = equip(job_for(stream, self._settings))
+            job = equip(job_for(stream, self._settings.for_headers([stream.header])), frames)
             self._running = stream, job, Accumulator(job.acquisition, self._settings.threads)
         stream, job, accumulator = self._running
         for batch in stream.batches(frames, start, accumulator.batch_sets(8)):

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..headers import record_step
 from ..instrument.calibration import load_calibration
+from ..instrument.cameras import first_headers
 from ..instrument.star import find_star
 from ..io.cards import plate_scale
 from ..io.metadata import product_header, set_times
@@ -22,7 +23,7 @@ from ..io.wcs import celestial_wcs, header_wcs, wcs_cards
 from ..moments.accumulator import Acquisition
 from ..moments.screening.screen import Screening
 from ..settings.schema import Settings, options_of
-from ..sources.arrays import is_frames, open_array
+from ..sources.arrays import header_of, is_frames, open_array
 from ..sources.recording import Recording, open_recording
 from ..sources.source import Source
 from .job import Job
@@ -89,6 +90,8 @@ def prepare(inputs: Any, settings: Settings) -> Job:
     """Read the headers and the calibrations of files, or of frames in memory."""
     if not (is_frames(inputs) or isinstance(inputs, str | os.PathLike)):
         inputs = list(inputs)
+    headers = [header_of(inputs, None)] if is_frames(inputs) else first_headers(inputs)
+    settings = settings.for_headers(headers)
     return job_for(open_inputs(inputs, settings), settings, inputs)
 
 
@@ -105,6 +108,7 @@ def job_for(source: Source, settings: Settings, inputs: Any = None) -> Job:
         center=settings.center,
         fwhm=settings.fwhm,
         psf=calibration.star,
+        spots=calibration.center,
         plate_scale=settings.plate_scale or plate_scale(header, cards),
     )
     kept = product_header(header, cards)

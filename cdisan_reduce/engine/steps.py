@@ -5,10 +5,12 @@ from contextlib import closing
 from dataclasses import replace
 from importlib import import_module
 from itertools import islice
+from typing import Any
 
 from ..moments.screening.screen import SETS_PER_STOP, STOPS, stops_among
 from ..sets import SetBatch
 from ..sources.recording import Recording
+from .clipping import with_clipping
 from .job import Job
 
 # Each module has a function ``add_step(job) -> Job``. It is loaded only for a job that needs it.
@@ -30,8 +32,12 @@ def _reference_sets(recording: Recording) -> Iterator[SetBatch]:
             yield from islice(batches, 1)
 
 
-def equip(job: Job) -> Job:
-    """Give a prepared job its frame steps, and its screening a sample of what they deliver."""
+def equip(job: Job, first_frames: Any = None) -> Job:
+    """Give a prepared job its frame steps, and its screening a sample of what they deliver.
+
+    A live stream can be sampled only in its `first_frames`.
+    """
+    job = with_clipping(job, first_frames)
     for module, is_needed in FRAME_STEPS.items():
         if is_needed(job):
             job = import_module(module, __package__).add_step(job)

@@ -2,26 +2,34 @@
 
 import logging
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import CCDData
 from numpy.typing import NDArray
 
 from .. import dq
 from ..errors import InputError
-from ..headers import record_step
-from ..io.cards import Cards, Header, data_unit, number, value
-from ..io.finding import name_some
-from ..io.metadata import product_header
+from ..geometry import Point
+from ..io.cards import Cards, Header, data_unit, value
+from .averaging import average
+from .centring import spots_center
 from .darks import Darks
-from .flats import LEAST_RESPONSE, flat_field
-from .photometry import less_dark, measure, psf_image, star_peak
+from .detector import clipping_level, conversion, padding_of, saturation_card
+from .flats import LEAST_RESPONSE, Flat, flat_field
+from .photometry import (
+    check_saturation,
+    less_dark,
+    measure,
+    of_this_star,
+    psf_image,
+    psf_scale,
+    star_peak,
+)
 from .psf import Psf
-from .readout import Readout
-from .stacks import Frames, Notes, average, fitting, stack_of
+from .readout import Readout, View
+from .stacks import Band, Frames, Notes, fitting, in_band, stack_of
 from .units import electrons_per_unit, in_frame_unit
 
 log = logging.getLogger(__name__)
@@ -47,6 +55,8 @@ class Calibration:
         Its measured shape, width and position.
     psf_peak : float or None
         Its peak in one frame.
+    center : pair of float or None
+        The star's x and y in the centring frames.
     gain : float or None
         The electrons in one frame for each unit of its values.
     saturation : float or None
@@ -64,10 +74,49 @@ class Calibration:
     psf: NDArray[np.float64] | None
     star: Psf | None
     psf_peak: float | None
+    center: Point | None
     gain: float | None
     saturation: float | None
     notes: list[str]
     sources: dict[str, Any]
+    _darks: Darks = field(repr=False)
+    _cards: Cards = field(repr=False)
+    _window: View = field(repr=False)
+
+    def dark_for(
+        self,
+        header: Header | None = None,
+        *,
+        exposure: float | None = None,
+        em_gain: float | None = None,
+    ) -> NDArray[np.float64] | None:
+        """Return the dark under frames that were taken otherwise than the first, if there is one.
+
+        They are described by their own `header`, or by their `exposure` in seconds and `em_gain`.
+        """
+        frames = self._darks.science
+        if header is not None:
+            own = Readout.of(header, frames.shape, self._cards)
+            frames = replace(own, extension=frames.extension, strict=frames.strict)
+        if exposure is not None:
+            frames = replace(frames, exposure=exposure)
+        if em_gain is not None:
+            frames = frames.with_setting("EM gain", em_gain)
+        dark = _dark(self._darks, frames, np.zeros(frames.shape, np.uint32))
+        return None if dark is None else dark[self._window]
+
+    def after_seeing(self, sample: NDArray) -> "Calibration":
+        """Allow for the clipping and the padded bits that raw values (frames, pixels) show."""
+        notes, level = Notes(self.notes), self.saturation or np.inf
+        if (step := padding_of(sample)) > 1:
+            level = min(level, 2**16 - step)
+        if (clipped := clipping_level(sample)) and clipped < level:
+            level = clipped
+            notes.add(
+                f"The frames are clipped at {level:.10g}, so pixels that reach it count as "
+                "saturated. Give `saturation` if the camera is not linear up to there."
+            )
+        return replace(self, saturation=level if level < np.inf else None, notes=notes)
 
 
 def _filled(image: NDArray, good: NDArray, neutral: float, flags: NDArray) -> NDArray:
@@ -89,12 +138,74 @@ def _marked(frames: Frames, notes: Notes) -> NDArray[np.uint32]:
     return np.where(marks != 0, dq.DEAD | dq.DO_NOT_USE, 0).astype(np.uint32)
 
 
+def _dark(darks: Darks, frames: Readout, flags: NDArray) -> NDArray | None:
+    if (dark := darks.under(frames, "science")) is None:
+        return None
+    if not np.isfinite(dark).any():
+        raise InputError("the dark has no finite pixel", "Give another dark")
+    return _filled(dark, np.isfinite(dark), np.median(dark[np.isfinite(dark)]), flags)
+
+
+def _flat(stack: list[Frames], darks: Darks) -> Flat:
+    flat, without_pedestal = flat_field(stack, darks)
+    if not without_pedestal:
+        causes = (dark.readout.mismatch(flat.readout, dark.kind) for dark in darks.stack)
+        why = next((f" (the one at hand {cause})" for cause in causes if cause), "")
+        why = why.replace("the frames have", "the flat has")
+        darks.notes.add(f"The flat has no dark{why}, so it was taken to be free of any pedestal.")
+    if cause := flat.readout.difference(darks.science, ("gain setting", "read mode")):
+        darks.notes.add(
+            f"The flat {cause}. It is used, though that may change the response a little."
+        )
+    return flat
+
+
+def _center(stack: list[Frames], darks: Darks) -> Point | None:
+    placed = [frames.placed_on(darks.science) for frames in stack]
+    placed = [frames for frames in placed if frames.readout.exposure == placed[0].readout.exposure]
+    center = spots_center(less_dark(average(placed), placed[0], darks)[0])
+    if center is None:
+        darks.notes.add("The centring frames show no square of four spots, and are not used.")
+    else:
+        log.info("The satellite spots put the star at %.2f,%.2f.", *center)
+    return center
+
+
 def _level(given: Any, unit: u.UnitBase | None, name: str) -> float | None:
     if given is None:
         return None
     if np.ndim(given) or isinstance(given, str) or not 0 < u.Quantity(given).value < np.inf:
         raise InputError(f"`{name}` is {given}", "Give one positive number")
     return in_frame_unit(given, unit, f"`{name}`")
+
+
+def _widened(frames: Frames, science: Readout, window: View) -> Frames:
+    """Extend a calibration that was cut to the `window` to the whole frame, by its edge."""
+    spans = [range(size)[part] for size, part in zip(science.shape, window, strict=True)]
+    cut = tuple(map(len, spans))
+    if frames.kind == "psf" or cut == science.shape or frames.readout.shape != cut:
+        return frames
+    margins = [
+        (span.start, size - span.stop) for span, size in zip(spans, science.shape, strict=True)
+    ]
+    readout = replace(frames.readout, shape=science.shape, corner=science.corner)
+    whole = np.pad(average([frames]), margins, mode="edge")
+    return replace(frames, source=whole, images=(), count=1, readout=readout)
+
+
+def _cut(calibration: Calibration, window: View) -> Calibration:
+    """Crop the calibrations of the whole frame to a window."""
+    whole, (y, x) = calibration.dq.shape, (part.start or 0 for part in window)
+    images = {
+        name: None if (image := getattr(calibration, name)) is None else image[window].copy()
+        for name in ("dq", "dark", "flat")
+    }
+    star, center = calibration.star, calibration.center
+    if star and star.center:
+        shape = calibration.dq[window].shape if star.shape == whole else None
+        star = replace(star, center=(star.center[0] - x, star.center[1] - y), shape=shape)
+    center = center and (center[0] - x, center[1] - y)
+    return replace(calibration, **images, star=star, center=center)  # type: ignore[arg-type]
 
 
 def load_calibration(
@@ -106,90 +217,119 @@ def load_calibration(
     flat: Any = None,
     bad_pixels: Any = None,
     psf: Any = None,
+    center_frames: Any = None,
     psf_peak: Any = None,
+    neutral_density: float | None = None,
     gain: Any = None,
     saturation: Any = None,
+    match_calibrations: bool = True,
+    window: View | None = None,
+    band: Band | None = None,
 ) -> Calibration:
     """Load and check the calibrations of a recording, by the rules on the calibration page.
 
     Parameters
     ----------
     shape : tuple of int
-        The shape of a frame.
+        The shape of a whole frame.
     header : mapping
         The cards of the science frames.
     cards : Cards
         The observatory's card names.
-    dark, flat, bad_pixels, psf : path-like, array, Quantity or CCDData, or a list, optional
+    dark, flat, bad_pixels, psf, center_frames : path-like, array or CCDData, or a list, optional
         A path is a file, a folder or a pattern. Several frames are averaged. The dark may also be
         one number.
     psf_peak, gain, saturation : float or Quantity, optional
         These override what the headers and the PSF say.
+    neutral_density : float, optional
+        The optical density by which the PSF is dimmed more than the frames.
+    match_calibrations : bool
+        Whether the calibrations' cards must agree with those of the frames.
+    window : pair of slices, optional
+        The rows and columns to which the result is cropped.
+    band : pair of int, optional
+        Which of how many bands to take from calibrations that hold several.
 
     Returns
     -------
     Calibration
     """
-    science, unit, notes = Readout.of(header, tuple(shape), cards), data_unit(header), Notes()
+    unit, notes, window = data_unit(header), Notes(), window or (slice(None), slice(None))
+    science = replace(
+        Readout.of(header, shape, cards),
+        extension=str(value(header, "EXTNAME") or "").upper(),
+        strict=match_calibrations,
+    )
     if isinstance(dark, int | float | np.number | np.ndarray) and np.ndim(dark) == 0:
         dark = dark * np.ones(shape)
-    given = {"dark": dark, "flat": flat, "bad_pixels": bad_pixels, "psf": psf}
-    stacks = {kind: stack_of(item, kind, cards) for kind, item in given.items() if item is not None}
-    darks = Darks(stacks.get("dark", []), science, unit, notes)
-    stacks = {kind: fitting(stack, science, notes) for kind, stack in stacks.items()}
-
-    flags, star, measured = np.zeros(shape, np.uint32), None, None
-    if (dark := darks.under(science)) is not None:
-        if not np.isfinite(dark).any():
-            raise InputError("the dark has no finite pixel", "Give another dark")
-        dark = _filled(dark, np.isfinite(dark), np.median(dark[np.isfinite(dark)]), flags)
-    if flat is not None:
-        flat = flat_field(stacks["flat"], darks)
-        flat = _filled(flat, np.isfinite(flat) & (flat > LEAST_RESPONSE), 1.0, flags)
-    for frames in stacks.get("bad_pixels", []):
-        flags |= _marked(frames, notes)
-    if psf is not None:
-        psf = psf_image(stacks["psf"], darks, flat, flags != 0)
-        star, measured = measure(psf, notes)
-
-    peak = star_peak(_level(psf_peak, unit, "psf_peak"), header, cards, measured, notes)
-    gain = electrons_per_unit(gain, header, u.adu if unit is None else unit, science.exposure)
-    card = number(header, "SATURATE") or 0
-    saturation = _level(saturation, unit, "saturation") or (card if card > 1 else None)
-    sources: dict[str, Any] = {
-        kind: ", ".join(os.fspath(frames.path or "array") for frames in stack)
-        for kind, stack in stacks.items()
+    given = {
+        "dark": dark,
+        "flat": flat,
+        "bad_pixels": bad_pixels,
+        "psf": psf,
+        "center": center_frames,
     }
-    return Calibration(
-        unit=u.adu if unit is None else unit,
+    stacks = {
+        kind: [_widened(in_band(f, band), science, window) for f in stack_of(item, kind, cards)]
+        for kind, item in given.items()
+        if item is not None
+    }
+    darks = Darks(stacks.get("dark", []), science, unit, notes)
+    for kind in stacks.keys() - {"dark"}:
+        own = [frames for frames in stacks[kind] if frames.kind == kind]
+        stacks[kind] = fitting(own, science, notes) + [f for f in stacks[kind] if f not in own]
+
+    flags, star, measured, response = np.zeros(shape, np.uint32), None, None, None
+    dark = _dark(darks, science, flags)
+    if flat is not None:
+        flat = _flat(stacks["flat"], darks)
+        response = flat.on(science)
+        response = _filled(response, np.isfinite(response) & (response > LEAST_RESPONSE), 1, flags)
+    for frames in stacks.get("bad_pixels", []):
+        flags |= _marked(frames.placed_on(science), notes)
+    flags[0, : cards.counter_pixels] = dq.NON_SCIENCE | dq.DO_NOT_USE
+
+    saturation = _level(saturation, unit, "saturation")
+    if psf is not None:
+        stack = stacks["psf"] = of_this_star(stacks["psf"], header, cards, notes)
+        check_saturation(stack, saturation, notes)
+        psf = psf_image(stack, darks, flat, flags != 0)
+        if psf_peak is None:
+            psf = psf * psf_scale(psf, stack[0], header, darks, cards, neutral_density)
+        star, measured = measure(psf, notes)
+        if star and stack[0].readout.view(science) is None:
+            star = replace(star, shape=None)  # Its position in another window says nothing.
+    peak = star_peak(_level(psf_peak, unit, "psf_peak"), header, cards, measured, notes)
+    if neutral_density is not None and (measured is None or peak != measured):
+        notes.add("`neutral_density` is not applied: it scales only the peak measured on `psf`.")
+
+    if saturation is None:
+        card = saturation_card(header, cards, None if dark is None else float(np.median(dark)))
+        saturation = card.value if card else None
+    per_count, unit = conversion(header, cards), u.adu if unit is None else unit
+    gain = electrons_per_unit(gain, per_count.value if per_count else None, unit, science.exposure)
+    stacks["dark"] = darks.used
+    sources: dict[str, Any] = {
+        kind: ", ".join(dict.fromkeys(os.fspath(frames.path or "array") for frames in stack))
+        for kind, stack in stacks.items()
+        if stack
+    }
+    sources["center_frames"] = sources.pop("center", None)
+    calibration = Calibration(
+        unit=unit,
         dq=flags,
         dark=dark,
-        flat=flat,
+        flat=response,
         psf=psf,
         star=star,
         psf_peak=peak,
+        center=_center(stacks["center"], darks) if "center" in stacks else None,
         gain=gain,
         saturation=saturation,
-        notes=list(notes),
+        notes=notes,
         sources=sources | {"psf_peak": peak, "gain": gain, "saturation": saturation},
+        _darks=darks,
+        _cards=cards,
+        _window=window,
     )
-
-
-def make_master(kind: str, given: Any, cards: Cards, dark: Any = None) -> tuple[CCDData, Notes]:
-    """Average darks, flats or PSF frames into one image that `load_calibration` takes for them.
-
-    If a `dark` is given, it is subtracted now, and a flat is normalised.
-    """
-    stack, notes = stack_of(given, kind, cards), Notes()
-    first, header = stack[0], product_header(stack[0].header, cards)
-    darks = Darks(stack_of(dark, "dark", cards), first.readout, first.unit, notes)
-    if kind == "flat" and darks.stack:
-        data, unit, subtracted = flat_field(stack, darks), u.one, True
-    else:
-        (data, subtracted), unit = less_dark(average(stack), first, darks), first.unit or u.adu
-    header["CDISPROD"] = kind
-    header["NCOMBINE"] = (sum(frames.count for frames in stack), "frames averaged")
-    header["DARKSUB"] = (subtracted or first.dark_subtracted, "whether the dark is subtracted")
-    header["CDISRAW"] = (first.raw or subtracted, "whether the flat field is still in it")
-    record_step(header, f"master {kind}", inputs=name_some(frames.path for frames in stack))
-    return CCDData(data, unit=unit, meta=header), notes
+    return _cut(calibration, window)

@@ -1,6 +1,8 @@
 """The dark under some frames, from darks of their own exposure time or of others."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, Protocol, TypeVar
 
 import astropy.units as u
 import numpy as np
@@ -8,13 +10,26 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..io.cards import same_exposure
+from .averaging import average
+from .kinds import NAMES
 from .readout import Readout
-from .stacks import Frames, Notes, average, fitting
+from .stacks import Frames, Notes, fitting
 
 # Up to twice the frames' exposure, a dark leaves no pixel further from zero than no dark would.
 _LONGEST_UNSCALED = 2.0
 # A line through two darks multiplies their noise by about its weights, hence this limit.
 _LARGEST_WEIGHT = 10.0
+# What was taken through the same optics holds their glow too, and so comes before a plain dark.
+_PREFERRED = {
+    "science": ("background", "dark", "flat_dark"),
+    "flat": ("lamp_off", "flat_dark", "dark"),
+}
+_REMEDY = "Give a matching dark, or add a bias or a dark of a second exposure time."
+_OUTCOMES = {
+    1: "That of {:g} s was subtracted unscaled, as its bias cannot be told from its dark current, "
+    f"so the difference in dark current remains. {_REMEDY}",
+    2: "One was worked out from those of {:g} s and {:g} s.",
+}
 
 
 def serves(time: float | None, wanted: float | None) -> float | None:
@@ -22,18 +37,15 @@ def serves(time: float | None, wanted: float | None) -> float | None:
     return wanted if time is None or (wanted is not None and same_exposure(time, wanted)) else time
 
 
-def dark_weights(
-    times: Iterable[float | None], wanted: float | None, *, science: bool
+def _weights(
+    times: Iterable[float | None], wanted: float | None, science: bool
 ) -> dict[float | None, float]:
     """Return the exposure times whose darks make the dark for `wanted`, and the weight of each.
 
     Flats and PSFs are bright, so any dark is better for them than none. For `science` frames a
     single dark that is much longer is not, because its hot pixels would leave holes.
     """
-    found = {serves(time, wanted) for time in times}
-    if wanted in found:
-        return {wanted: 1.0}
-    known = sorted(time for time in found if time is not None)
+    known = sorted({time for time in times if time is not None})
     if wanted is None or not known:
         return dict.fromkeys(known, 1.0) if len(known) == 1 else {}
     short, long = known[0], known[-1]
@@ -43,51 +55,126 @@ def dark_weights(
     return {} if science and nearest > _LONGEST_UNSCALED * wanted else {nearest: 1.0}
 
 
+class Taken(Protocol):
+    """Frames of some kind that were taken in one way."""
+
+    @property
+    def kind(self) -> str:
+        """The kind of file."""
+
+    @property
+    def readout(self) -> Readout:
+        """How they were taken."""
+
+
+T = TypeVar("T", bound=Taken)
+
+
+def choose_darks(darks: Sequence[T], frames: Readout, kind: str) -> list[tuple[list[T], float]]:
+    """Choose the darks that lie under `frames` of this `kind`, in groups, each with its weight.
+
+    A group keeps the order of `darks`. Its members are alike, so one or all may be used.
+    """
+
+    def time(dark: T) -> float | None:
+        own = dark.readout.exposure
+        return serves(own and own * dark.readout.coadd_ratio(frames), frames.exposure)
+
+    def rank(dark: T) -> tuple[bool, bool]:
+        return dark.readout.exposure is None, dark.readout.coadd_ratio(frames) != 1
+
+    def best(group: list[T]) -> list[T]:
+        least = min(map(rank, group))
+        return [dark for dark in group if rank(dark) == least]
+
+    preferred = _PREFERRED["flat" if kind == "flat" else "science"]
+    usable = [d for d in darks if d.kind in preferred and not d.readout.mismatch(frames, d.kind)]
+    for each in preferred:
+        if exact := [d for d in usable if d.kind == each and time(d) == frames.exposure]:
+            return [(best(exact), 1.0)]
+    pool = [dark for dark in usable if dark.kind != preferred[0]] or usable
+    weights = _weights(map(time, pool), frames.exposure, kind == "science" and frames.strict)
+    return [(best([d for d in pool if time(d) == t]), weight) for t, weight in weights.items()]
+
+
+def why_unused(dark: Taken, frames: Readout) -> str:
+    """Say what keeps a dark from being that of `frames`."""
+    own = dark.readout
+    return own.mismatch(frames, dark.kind) or (
+        f"has an exposure ({own.exposure_card}) of {own.exposure:g} s, but the frames have "
+        + ("none" if frames.exposure is None else f"{frames.exposure:g} s")
+    )
+
+
 class Darks:
-    """The darks at hand, of any exposure times. Each is read when it is first needed."""
+    """The darks at hand, however they were taken. Each is read when it is needed."""
 
     def __init__(
         self, stack: Sequence[Frames], science: Readout, unit: u.UnitBase | None, notes: Notes
     ):
         self.stack, self.science, self.unit, self.notes = stack, science, unit, notes
-        self._means: dict[tuple[Frames, ...], NDArray] = {}
+        self._means: dict[Any, NDArray] = {}
 
-    def _mean(self, stack: tuple[Frames, ...]) -> NDArray:
-        if stack not in self._means:
-            self._means[stack] = average(stack, self.unit)
-        return self._means[stack]
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Workers get the finished darks, and never need the frames that went into them.
+        return Darks, ((), self.science, self.unit, self.notes)
 
-    def under(self, frames: Readout, what: str = "frames") -> NDArray | None:
-        """Return the dark for the science frames, or for a flat or PSF named `what`, or None."""
-        science = what == "frames"
-        wanted = self.science.exposure if frames.exposure is None else frames.exposure
-        stack = [dark for dark in self.stack if not dark.readout.mismatch(frames, "dark")]
-        if science and self.stack:
-            stack = fitting(self.stack, frames, self.notes)
-        times = [serves(dark.readout.exposure, wanted) for dark in stack]
-        weights = dark_weights(times, wanted, science=science)
-        listed = ", ".join(f"{time:g} s" for time in sorted(set(times) - {None}))  # type: ignore[type-var]
-        if science and stack and not weights and wanted is None:
+    @property
+    def used(self) -> list[Frames]:
+        """The darks that have been read so far."""
+        return [dark for dark in self.stack if any(dark in key for key in self._means)]
+
+    def with_more(self, stack: Sequence[Frames]) -> "Darks":
+        """Return these darks and some more."""
+        more = Darks([*self.stack, *stack], self.science, self.unit, self.notes)
+        more._means = self._means
+        return more
+
+    def _mean(self, group: list[Frames], frames: Readout) -> NDArray:
+        placed = [replace(d.placed_on(frames), scale=d.readout.coadd_ratio(frames)) for d in group]
+        key = (*group, repr(placed[0].views), placed[0].scale)
+        if key not in self._means:
+            self._means[key] = average(placed, self.unit)
+        return self._means[key]
+
+    def under(self, frames: Readout, kind: str) -> NDArray | None:
+        """Return the dark under science frames, a flat or a PSF, or None if there is none."""
+        what = "frames" if kind == "science" else NAMES.get(kind, kind)
+        if frames.exposure is None:
+            frames = replace(frames, exposure=self.science.exposure)
+        chosen = choose_darks(self.stack, frames, kind)
+        if kind == "science" and self.stack and not chosen:
+            self._none_for(frames)
+        if not chosen:
+            return None
+        if kind == "science":
+            self._report_others(frames)
+        firsts = [group[0].readout for group, _ in chosen]
+        times = [own.exposure and own.exposure * own.coadd_ratio(frames) for own in firsts]
+        if frames.exposure is not None and serves(times[0], frames.exposure) != frames.exposure:
+            self.notes.add(
+                f"No dark has the exposure ({firsts[0].exposure_card}) of the {what}, "
+                f"{frames.exposure:g} s. " + _OUTCOMES[len(times)].format(*times)
+            )
+        return np.sum([weight * self._mean(group, frames) for group, weight in chosen], axis=0)
+
+    def _report_others(self, frames: Readout) -> None:
+        """Name the darks that have the frames' exposure time, but do not fit them."""
+        for dark in self.stack:
+            own = dark.readout
+            meant = dark.kind == "dark" and serves(own.exposure, frames.exposure) == frames.exposure
+            if meant and not own.extension and (cause := own.mismatch(frames, dark.kind)):
+                self.notes.add(f"A dark was left out, because it {cause}.")
+
+    def _none_for(self, frames: Readout) -> None:
+        """Refuse darks that do not fit the science frames, or report those that are too long."""
+        first = fitting([d for d in self.stack if d.kind != "lamp_off"], frames, self.notes)[0]
+        if frames.exposure is None:
             raise InputError(
-                f"the darks differ in exposure time ({listed}), and the frames state none",
+                "the darks differ in exposure time, and the frames state none",
                 "Give only the darks that match the frames",
             )
-        if stack and wanted is not None and wanted not in weights:
-            self.notes.add(
-                f"No dark ({listed}) has the exposure time of the {what}, {wanted:g} s. "
-                + _OUTCOMES[len(weights)].format(*weights)
-            )
-        parts = (
-            weight * self._mean(tuple(d for d, t in zip(stack, times, strict=True) if t == time))
-            for time, weight in weights.items()
+        self.notes.add(
+            f"The dark {why_unused(first, frames)}. None was subtracted, because its hot pixels "
+            f"would leave holes. {_REMEDY} To subtract it anyway, pass `match_calibrations=False`."
         )
-        return np.sum(list(parts), axis=0) if weights else None
-
-
-_REMEDY = "Give a matching dark, or add a bias or a dark of a second exposure time."
-_OUTCOMES = (
-    f"None was subtracted, because its hot pixels would leave holes. {_REMEDY}",
-    "That of {:g} s was subtracted unscaled, as its bias cannot be told from its dark current, so "
-    f"the difference in dark current remains. {_REMEDY}",
-    "One was worked out from those of {:g} s and {:g} s.",
-)

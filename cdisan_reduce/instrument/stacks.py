@@ -1,43 +1,46 @@
-"""Averaging calibration frames, from any number of files, in bounded memory."""
+"""The files and arrays that a calibration option stands for, described without being read."""
 
 import glob
 import logging
 import math
 import os
+import re
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import CCDData
-from astropy.stats import mad_std
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..io.cards import Cards, Header, data_unit, value
-from ..io.fastfits.hdus import scan_file
+from ..io.cards import Cards, Header, data_unit, fact, stated, value
+from ..io.fastfits.hdus import Hdu, scan_file
 from ..io.fastfits.image import Image, image_of
 from ..io.fastfits.pixels import FrameReader
-from ..io.finding import find_files
+from ..io.finding import find_files, name_some
 from ..io.fitsfiles import check_format
-from ..quiet import quietly
-from .kinds import kind_of
-from .readout import Readout
-from .units import in_frame_unit
+from .cameras import cards_for
+from .kinds import NAMES, kind_of, stated_kind
+from .readout import CHIP_CARDS, DARK_KINDS, Readout, View
 
 log = logging.getLogger(__name__)
 
-_CHUNK_PIXELS = 2**22  # These are read at a time, which takes 32 MB.
-_RUN_PIXELS = 2**24  # The means of all runs together take 128 MB.
-_MOST_RUNS = 16
-_CLIP_SIGMA = 8.0  # Noise never reaches this, even when it is estimated from a few runs.
+Band = tuple[int, int]
+"""The index of a band, and the number of bands."""
 
-_NAMES = {"psf": "PSF", "bad_pixels": "bad-pixel map"}
+_CHUNK_PIXELS = 2**22  # These are read at a time, which takes 32 MB.
+_WHOLE = (slice(None), slice(None))
+
+# The kinds of file that each option takes.
+_TAKES = {"dark": DARK_KINDS, "flat": ("flat", "flat_dark", "lamp_off")}
 # Our own card, ccdproc's, and those of IRAF, MaxIm DL and the space telescopes.
 _DARK_SUBTRACTED = ("DARKSUB", "SUBDARK", "DARKCOR", "CALSTAT", "DARKCORR", "S_DARK")
+_NOT_DONE = (None, False, "OMIT", "PERFORM", "SKIPPED")
+# Extensions named so, with a number, are consecutive frames. Others, such as CCD1, are chips.
+_FRAME_NAME = r"|.*(FRAME|IMAGE|IMG|EXP|READ|DARK|BIAS|FLAT|PSF|CUBE|DATA|PRIMARY).*"
 
 
 class Notes(list[str]):
@@ -50,19 +53,29 @@ class Notes(list[str]):
             self.append(text)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Frames:
-    """A file or array of calibration frames, described but not read."""
+    """The calibration frames in one array, or of one chip in one file.
+
+    Attributes
+    ----------
+    raw : bool
+        Whether the values are a camera's own, which are stored as integers, or a mean of such.
+    views, scale
+        What is cut from each frame in turn and what it is multiplied by, to give `readout`.
+    """
 
     source: Any
     kind: str
+    cards: Cards
+    header: Header
     readout: Readout
     count: int
-    header: Header
     unit: u.UnitBase | None
     raw: bool
-    """Whether the values are a camera's own, which are stored as integers, or a mean of such."""
-    images: tuple[Image, ...]
+    images: tuple[Image, ...] = ()
+    views: tuple[View, ...] = ()
+    scale: float = 1.0
 
     @property
     def path(self) -> Any:
@@ -70,21 +83,28 @@ class Frames:
         return self.source if isinstance(self.source, str | os.PathLike) else None
 
     @property
+    def what(self) -> str:
+        """The kind, in words for a message."""
+        return NAMES.get(self.kind, self.kind)
+
+    @property
     def dark_subtracted(self) -> bool:
         """Whether the header says that a dark has been subtracted."""
-        return value(self.header, _DARK_SUBTRACTED) not in (
-            None,
-            False,
-            "OMIT",
-            "PERFORM",
-            "SKIPPED",
-        )
+        return value(self.header, _DARK_SUBTRACTED) not in _NOT_DONE
 
-    def chunks(self) -> Iterator[NDArray]:
-        """Yield the frames a few at a time, as float arrays (frames, ny, nx)."""
-        step = max(1, _CHUNK_PIXELS // math.prod(self.readout.shape))
+    def placed_on(self, frames: Readout) -> "Frames":
+        """Return the same cropped and flipped to the pixels of `frames`, which it must cover."""
+        own, view = self.readout, self.readout.view(frames) or _WHOLE
+        kept = (reading for reading in own.readings if not reading.name.startswith(("win", "row")))
+        taken = (reading for reading in frames.readings if reading.name.startswith(("win", "row")))
+        readout = replace(own, shape=frames.shape, corner=frames.corner, readings=(*kept, *taken))
+        return replace(self, readout=readout, views=(*self.views, view))
+
+    def _stored(self) -> Iterator[NDArray]:
+        shape = self.images[0].shape if self.images else self.source.shape[-2:]
+        step = max(1, _CHUNK_PIXELS // math.prod(shape))
         if self.path is None:
-            cube = self.source.reshape(-1, *self.readout.shape)
+            cube = self.source.reshape(-1, *shape)
             for first in range(0, len(cube), step):
                 yield np.ma.filled(cube[first : first + step].astype(float), np.nan)
             return
@@ -94,145 +114,168 @@ class Frames:
                     stored = reader.read(image, first, min(first + step, image.n))
                     yield image.encoding.physical(stored)
 
+    def chunks(self) -> Iterator[NDArray]:
+        """Yield the frames a few at a time, as float arrays (frames, ny, nx)."""
+        for chunk in self._stored():
+            chunk[:, 0, : self.cards.counter_pixels] = np.nan
+            for rows, columns in self.views:
+                chunk = chunk[:, rows, columns]
+            yield chunk if self.scale == 1 else chunk * self.scale
 
-def _file_images(path: Path, what: str) -> tuple[tuple[Image, ...], Header]:
-    """Return the first image, with the later ones that are more frames of it, and its header."""
-    hdus = scan_file(path)
-    check_format(hdus[0].header, path)
+
+def chips_of(hdus: Sequence[Hdu]) -> list[tuple[str, Header, list[Image]]]:
+    """Sort a file's first image, and the later ones like it, into the frames of each chip.
+
+    Returns the name of each chip's extension if only that tells it apart, its header and images.
+    """
     found = [(hdu, image) for hdu in hdus if (image := image_of(hdu))]
-    if not found or not found[0][1].n:
+    kinds = [(im.shape, im.encoding.dtype, hdu.name.rstrip("0123456789_-. ")) for hdu, im in found]
+    chips: dict[tuple[Any, ...], tuple[str, Header, list[Image]]] = {}
+    for (hdu, image), kind in zip(found, kinds, strict=True):
+        if kind == kinds[0]:
+            marks = tuple(stated(hdu.header, (*CHIP_CARDS, "DETECTOR")))
+            name = "" if re.fullmatch(_FRAME_NAME, kind[2]) else hdu.name
+            header: Any = ChainMap(hdu.header, hdus[0].header)  # type: ignore[arg-type]
+            chips.setdefault((marks, name), (hdu.name, header, []))[2].append(image)
+    return [(name.upper() if len(chips) > 1 else "", *rest) for name, *rest in chips.values()]  # type: ignore[misc]
+
+
+def _in_file(path: Path, kind: str, cards: Cards) -> list[Frames]:
+    hdus, what = scan_file(path), NAMES.get(kind, kind)
+    check_format(hdus[0].header, path)
+    chips = chips_of(hdus)
+    if not chips or not chips[0][2][0].n:
         raise InputError(
             f"the {what} holds no whole image", "Check that it is the right file", path
         )
-    kinds = [(im.shape, im.encoding.dtype, hdu.name.rstrip("0123456789_")) for hdu, im in found]
-    images = tuple(im for (_, im), kind in zip(found, kinds, strict=True) if kind == kinds[0])
-    if any(image.n < image.claimed for image in images):
+    if any(image.n < image.claimed for _, _, images in chips for image in images):
         log.warning("%s: the %s is cut short; its whole frames were used.", path, what)
-    return images, ChainMap(found[0][0].header, hdus[0].header)  # type: ignore[arg-type]
-
-
-def describe(source: Any, kind: str, cards: Cards) -> Frames:
-    """Describe a file, array, Quantity or CCDData that holds one or more frames."""
-    what = _NAMES.get(kind, kind)
-    if isinstance(source, str | os.PathLike):
-        images, header = _file_images(Path(source), what)
-        shape = (sum(image.n for image in images), *images[0].shape)
-        unit, raw = data_unit(header), images[0].encoding.dtype.kind != "f"
+    # The first release wrote only the standard cards into its masters.
+    if value(hdus[0].header, "CDISPROD") and value(hdus[0].header, "CDISRAW") is None:
+        cards = Cards()
     else:
-        header, unit = getattr(source, "meta", {}), getattr(source, "unit", None)
-        mask = getattr(source, "mask", None)
-        source = np.asarray(source)
-        if source.dtype.kind not in "biuf":
-            raise InputError(f"the {what} is not numeric", "Give a FITS file or an array")
-        images, shape, raw = (), source.shape, source.dtype.kind in "iu"
-        if len(shape) < 2 or not source.size:
-            raise InputError(f"the {what} has shape {shape}", "Give an image or a cube")
-        source = source if mask is None else np.ma.masked_array(source, mask)
-    # Our own masters have the standard cards, whichever camera they come from.
-    readout = Readout.of(header, shape[-2:], Cards() if value(header, "CDISPROD") else cards)
-    raw = raw or value(header, "CDISRAW") is True
-    return Frames(source, kind, readout, math.prod(shape[:-2]), header, unit, raw, images)
+        cards = cards_for(chips[0][1], cards)
+    return [
+        Frames(
+            source=path,
+            kind=kind,
+            cards=cards,
+            header=header,
+            readout=replace(Readout.of(header, images[0].shape, cards), extension=name),
+            count=sum(image.n for image in images),
+            unit=data_unit(header),
+            raw=images[0].encoding.dtype.kind != "f" or value(header, "CDISRAW") is True,
+            images=tuple(images),
+        )
+        for name, header, images in chips
+    ]
 
 
-def _expand(item: Any, kind: str, cards: Cards) -> list[Any]:
-    """Turn a folder or a pattern into its files: those of this `kind`, if it holds several."""
+def describe(source: Any, kind: str, cards: Cards) -> list[Frames]:
+    """Describe an array, Quantity or CCDData, or each chip in a file."""
+    if isinstance(source, str | os.PathLike):
+        return _in_file(Path(source), kind, cards)
+    header, mask = getattr(source, "meta", {}), getattr(source, "mask", None)
+    data, what = np.asarray(source), NAMES.get(kind, kind)
+    if data.dtype.kind not in "biuf":
+        raise InputError(f"the {what} is not numeric", "Give a FITS file or an array")
+    if data.ndim < 2 or not data.size:
+        raise InputError(f"the {what} has shape {data.shape}", "Give an image or a cube")
+    frames = Frames(
+        source=data if mask is None else np.ma.masked_array(data, mask),
+        kind=kind,
+        cards=cards,
+        header=header,
+        readout=Readout.of(header, data.shape[-2:], cards),
+        count=math.prod(data.shape[:-2]),
+        unit=getattr(source, "unit", None),
+        raw=data.dtype.kind in "iu",
+    )
+    return [frames]
+
+
+def _of_one_item(item: Any, kind: str, cards: Cards) -> Iterator[tuple[Frames, str | None]]:
+    """Yield the frames in a file, folder, pattern or array, with the kind that they seem to be."""
     if not isinstance(item, str | os.PathLike) or os.path.isfile(item):
-        return [item]
-    if not (os.path.exists(item) or glob.has_magic(os.fspath(item))):
-        raise InputError(f"the {_NAMES.get(kind, kind)} does not exist", "Check the path", item)
-    paths = find_files(item)[0]
-    headers = (_file_images(path, kind)[1] for path in paths)
-    kinds = [kind_of(h, cards, Path(p.name))[0] for h, p in zip(headers, paths, strict=True)]
-    return [path for path, own in zip(paths, kinds, strict=True) if own == kind] or paths
+        for frames in describe(item, kind, cards):
+            named = kind_of(frames.header, frames.cards, Path(Path(frames.path or "").name))[0]
+            told = stated_kind(frames.header, frames.cards)[0]
+            yield frames, named if named in _TAKES.get(kind, ()) else told or kind
+    elif os.path.exists(item) or glob.has_magic(os.fspath(item)):
+        for path in find_files(item)[0]:
+            for frames in describe(path, kind, cards):
+                yield frames, kind_of(frames.header, frames.cards, Path(*path.parts[-2:]))[0]
+    else:
+        raise InputError(f"the {NAMES.get(kind, kind)} does not exist", "Check the path", item)
 
 
-def _items(given: Any, kind: str, cards: Cards) -> list[Any]:
+def stack_of(given: Any, kind: str, cards: Cards) -> list[Frames]:
+    """Describe what an option holds: files, folders, patterns or arrays, or None.
+
+    If some of them are of the option's kind and others are not, the others are left out.
+    """
+    if given is None:
+        return []
     several = isinstance(given, list | tuple) and all(
         isinstance(item, str | os.PathLike) or len(getattr(item, "shape", ())) > 1 for item in given
     )
-    return [each for item in (given if several else [given]) for each in _expand(item, kind, cards)]
+    items = given if several else [given]
+    found = [pair for item in items for pair in _of_one_item(item, kind, cards)]
+    if not found:
+        raise InputError(f"the list for `{kind}` is empty", "Name at least one file")
+    takes = _TAKES.get(kind, (kind,))
+    if not any(own == kind or (kind == "dark" and own in takes[:-1]) for _, own in found):
+        return [frames for frames, _ in found]
+    if others := [Path(f.path) for f, own in found if own not in takes and f.path]:
+        log.info("Of the files for `%s`, other kinds are left out: %s.", kind, name_some(others))
+    return [replace(frames, kind=own) for frames, own in found if own in takes]
 
 
 def files_of(given: Any, kind: str, cards: Cards) -> list[Path]:
     """List the files that a calibration option names, with folders and patterns expanded."""
-    return [
-        Path(item) for item in _items(given, kind, cards) if isinstance(item, str | os.PathLike)
-    ]
+    kind = kind.removesuffix("_frames")
+    items = given if isinstance(given, list | tuple) else [given]
+    paths = [Path(item) for item in items if isinstance(item, str | os.PathLike)]
+    if all(path.is_file() for path in paths):
+        return paths
+    return list(dict.fromkeys(Path(frames.path) for frames in stack_of(paths, kind, cards)))
 
 
-def stack_of(given: Any, kind: str, cards: Cards) -> list[Frames]:
-    """Describe what a calibration option holds: files, folders, patterns or arrays, or None."""
-    items = [] if given is None else _items(given, kind, cards)
-    if given is not None and not items:
-        raise InputError(f"the list for `{kind}` is empty", "Name at least one file")
-    return [describe(item, kind, cards) for item in items]
+def in_band(frames: Frames, band: Band | None) -> Frames:
+    """Take one band of a calibration that has a plane or a cube for each."""
+    if band is None or band[1] == 1:
+        return frames
+    index, count = band
+    if frames.path is None:
+        if frames.source.ndim > 2 and frames.source.shape[-3] == count:
+            return replace(
+                frames, source=frames.source[..., index, :, :], count=frames.count // count
+            )
+    elif frames.images[0].n_bands == count:
+        return replace(frames, images=tuple(image.cut(band=index) for image in frames.images))
+    elif frames.count == count:
+        planes = np.concatenate(list(frames.chunks()))
+        return replace(frames, source=planes[index], images=(), count=1)
+    return frames
 
 
 def fitting(stack: Sequence[Frames], science: Readout, notes: Notes) -> list[Frames]:
     """Keep the calibrations that fit the science frames, and refuse if none does."""
-    what = _NAMES.get(stack[0].kind, stack[0].kind)
     causes = [frames.readout.mismatch(science, frames.kind) for frames in stack]
     if all(causes):
-        remedy = f"Give a {what} taken with the same window, binning and camera settings"
-        raise InputError(f"the {what} {causes[0]}", remedy, stack[0].path)
-    for cause in filter(None, causes):
-        notes.add(f"A {what} was left out, because it {cause}.")
-    return [frames for frames, cause in zip(stack, causes, strict=True) if not cause]
-
-
-def _run_means(stack: Sequence[Frames], runs: int) -> tuple[NDArray, NDArray]:
-    """Average runs of consecutive frames; return the means, and how many values each has."""
-    total, seen = sum(frames.count for frames in stack), 0
-    sums = np.zeros((runs, *stack[0].readout.shape))
-    counts = np.zeros(sums.shape, np.float32)
-    for frames in stack:
-        for chunk in frames.chunks():
-            place = (seen + np.arange(len(chunk))) * runs // total
-            seen += len(chunk)
-            good = np.isfinite(chunk)
-            chunk[~good] = 0
-            for run in np.unique(place):
-                part = slice(*np.searchsorted(place, [run, run + 1]))
-                sums[run] += chunk[part].sum(axis=0)
-                counts[run] += good[part].sum(axis=0)
-    with np.errstate(invalid="ignore"):
-        sums /= counts
-    return sums, counts
-
-
-def _clipped_mean(means: NDArray, counts: NDArray, least_spread: float) -> NDArray:
-    from ccdproc import Combiner  # It takes a second to import, and most runs do not need it.
-
-    def spread(data: Any, axis: Any) -> NDArray:
-        # A few values say little about one pixel's scatter, so it never falls below the typical.
-        own = mad_std(data, axis=axis, ignore_nan=True)
-        return np.fmax(own, max(least_spread, np.nanmedian(np.nanstd(data, axis=axis))))
-
-    with quietly():  # Pixels with no good value become NaN.
-        combiner = Combiner([CCDData(mean, unit="adu", mask=np.isnan(mean)) for mean in means])
-        combiner.sigma_clipping(_CLIP_SIGMA, _CLIP_SIGMA, func="median", dev_func=spread)
-        weights = np.where(np.ma.getmaskarray(combiner.data_arr), 0, counts)
-        return np.nansum(means * weights, axis=0) / weights.sum(axis=0, dtype=float)
-
-
-def average(stack: Sequence[Frames], unit: u.UnitBase | None = None) -> NDArray[np.float64]:
-    """Average frames of one shape in the given `unit`, leaving out values that are not finite.
-
-    Darks and flats are first averaged in runs of consecutive frames. ccdproc then rejects a run in
-    which a pixel lies far from the others: a cosmic ray that is large enough to matter. A star
-    changes too much from frame to frame for that.
-    """
-    first, what = stack[0], _NAMES.get(stack[0].kind, stack[0].kind)
-    factors = {in_frame_unit(1 * (f.unit or u.one), unit, what, f.path) for f in stack}
-    if len({(frames.readout.shape, factor) for frames in stack for factor in factors}) > 1:
-        raise InputError(f"the {what} files differ in unit or shape", "Give files that are alike")
-    total, (ny, nx) = sum(frames.count for frames in stack), first.readout.shape
-    runs = min(total, _MOST_RUNS, max(3, _RUN_PIXELS // (ny * nx)))
-    if runs < 3 or first.kind not in ("dark", "flat"):
-        return _run_means(stack, 1)[0][0] * factors.pop()
-    means, counts = _run_means(stack, runs)
-    rounding = 0.5 * (runs / total) ** 0.5 if first.raw else 0.0
-    rows = max(1, 2**20 // (runs * nx))
-    strips = [slice(row, row + rows) for row in range(0, ny, rows)]
-    clipped = [_clipped_mean(means[:, strip], counts[:, strip], rounding) for strip in strips]
-    return np.vstack(clipped) * factors.pop()
+        what = stack[0].what
+        raise InputError(
+            f"the {what} {causes[0]}",
+            f"Give a {what} taken as the frames were"
+            if "shape" in str(causes[0]) or stack[0].readout.extension
+            else f"Give a {what} taken as the frames were, or pass `match_calibrations=False`",
+            stack[0].path,
+        )
+    kept = [frames for frames, cause in zip(stack, causes, strict=True) if not cause]
+    for frames, cause in zip(stack, causes, strict=True):
+        if cause and not frames.readout.extension:
+            notes.add(f"A {frames.what} was left out, because it {cause}.")
+    for frames in kept:
+        if frames.kind != "dark" and (warning := fact(frames.header, frames.cards, "warning")):
+            notes.add(warning)
+    return kept

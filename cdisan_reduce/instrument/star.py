@@ -117,14 +117,15 @@ def find_star(
     center: Any = None,
     fwhm: Any = None,
     psf: "Psf | None" = None,
+    spots: Point | None = None,
     plate_scale: float | None = None,
 ) -> Star:
     """Decide where the star is and how wide its image is.
 
-    The position is `center`, else the cards ``STARX`` and ``STARY``, else the reference pixel of
-    the WCS, else the star in a PSF frame as large as the images, else the middle pixel. The PSF
-    frame comes late because the star is often moved off the coronagraph to take it. The width is
-    `fwhm`, else that of `psf`, else the card ``FWHM``.
+    The position is `center`, else `spots`, else the cards ``STARX`` and ``STARY``, else the WCS's
+    reference pixel, else the star in a PSF frame as large as the images, else the middle pixel. The
+    PSF frame comes late because the star is often moved off the coronagraph to take it. The width
+    is `fwhm`, else that of `psf`, else the card ``FWHM``.
 
     Parameters
     ----------
@@ -140,6 +141,8 @@ def find_star(
         The PSF's width, in pixels or as an angle.
     psf : Psf, optional
         The measured image of the unocculted star.
+    spots : pair of float, optional
+        The middle of the satellite spots in centring frames.
     plate_scale : float, optional
         Arcseconds a pixel, in case the WCS gives none.
 
@@ -154,7 +157,9 @@ def find_star(
     ((21.0, 27.0), 3.5)
     """
     frame = shape[-2], shape[-1]
-    if center is None:
+    if center is None and spots is not None:
+        (x, y), source = spots, "the satellite spots"
+    elif center is None:
         (x, y), source = _locate(header, wcs, frame, psf)
     else:
         (x, y), source = _given_center(center, frame), "the option"

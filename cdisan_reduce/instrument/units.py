@@ -5,7 +5,6 @@ from typing import Any
 import astropy.units as u
 
 from ..errors import InputError
-from ..io.cards import Header, number
 
 _SYNONYMS = {u.ct: u.adu, u.DN: u.adu, u.ph: u.electron}
 
@@ -32,21 +31,22 @@ def in_frame_unit(given: Any, frames: u.UnitBase | None, what: str, path: Any = 
 
 
 def electrons_per_unit(
-    gain: Any, header: Header, unit: u.UnitBase, exposure: float | None
+    gain: Any, per_count: float | None, unit: u.UnitBase, exposure: float | None
 ) -> float | None:
     """Return the electrons in one frame for each `unit` of its values, if that is known.
 
-    A `gain` that is a plain number is that already. A Quantity may be either way up.
+    A `gain` that is a plain number is that already. A Quantity may be either way up. Without
+    one, the electrons `per_count` that the header gives are used.
     """
     if gain is not None and u.Quantity(gain).unit == u.one:
         return float(gain)
-    card, one = number(header, ("EGAIN", "GAIN")) or 0, 1 * plain_unit(unit)
+    one = 1 * plain_unit(unit)
     if exposure and (1 / u.s).unit.is_equivalent((one.unit / u.adu, one.unit / u.electron)):
         one = one * exposure * u.s
     if gain is None:
         if one.unit.is_equivalent(u.electron):
             return float(one.to_value(u.electron))
-        return card * float(one.value) if card > 0 else None
+        return per_count and per_count * float(one.value)
     factor = gain.value * plain_unit(gain.unit)
     for electrons in (one * factor, one / factor, plain_unit(unit) * factor, one):
         if electrons.unit.is_equivalent(u.electron):

@@ -1,26 +1,21 @@
-"""The names an observatory gives its header cards, and tolerant look-ups by those names."""
-
-# The helpers below only call `field`, so no default is shared between instances.
-# ruff: noqa: RUF009
+"""Tolerant look-ups in a header, by the names that an observatory gives its cards."""
 
 import datetime
 import logging
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
+
+from .card_names import Cards
 
 if TYPE_CHECKING:
     from astropy.units import UnitBase
 
 log = logging.getLogger(__name__)
 
-Names = tuple[str, ...]
 Header = Mapping[str, Any]
-
-KINDS = ("science", "dark", "flat", "psf", "ignore")
 
 _MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T _]+(.+))?", re.I | re.A)
@@ -29,6 +24,11 @@ _FIRST_YEAR = 1970  # Years of two digits lie in the century from here: no older
 _CLOCK = re.compile(
     r"(\d\d?):(\d\d?)(?::(\d\d?)(?:[.:,](\d*))?)?\s*(?:Z|UTC?|([+-])(\d\d):?(\d\d)?)?", re.I | re.A
 )
+_LARGEST_ANGLE = 720  # Beyond two turns, a card holds a placeholder such as -999.
+_TEMPLATE = re.compile(r"\{([^{}]+)\}")
+_NOTHING = ("invalid", "unknown", "undefined", "n/a", "nan", "#no value#")
+_CLEAR = (*_NOTHING, "open", "clear", "none", "empty", "out", "0")
+ATTENUATOR = re.compile(r"(?<![a-z])[no]d(?![a-z])[ _=-]?([0-9.]*)", re.I)
 _UNITS = (
     (r"adus?|dns?|counts?|cts?|data ?numbers?", "adu"),
     (r"e-?|electrons?|photo-?electrons?", "electron"),
@@ -37,93 +37,16 @@ _UNITS = (
 )
 
 
-def _key(meaning: str, default: Any, **more: Any) -> Any:
-    """Declare a key of the ``[cards]`` section. One without a default value has an `example`."""
-    metadata = {"meaning": meaning, **more}
-    if isinstance(default, dict):
-        return field(default_factory=dict, hash=False, metadata=metadata)
-    return field(default=default, metadata=metadata)
+def _filled(text: str, header: Any) -> str:
+    """Put the values of the cards that `text` names in braces in their place."""
+    return _TEMPLATE.sub(lambda match: str(value(header, match[1].upper()) or ""), text)
 
 
-def _names(meaning: str, *names: str) -> Any:
-    return _key(meaning, names)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Cards:
-    """An observatory's card names and spellings: the ``[cards]`` section of the configuration.
-
-    A field that names cards holds a tuple, tried in order; a single name may be given for it.
-    `spellings` maps the observatory's words for tags, states or halves to ours, and `kinds` its
-    words for kinds of file to one of `KINDS`. Their keys are stripped and in lower case.
-
-    Examples
-    --------
-    >>> Cards(exposure="HIERARCH ESO DET DIT", kinds={"BKG": "dark"}).exposure
-    ('ESO DET DIT',)
-    """
-
-    state: Names = _names("The mirror state.", "MODSTATE")
-    half: Names = _names("The half-exposure.", "HALFEXP")
-    sequence: Names = _names("The tags of one cycle.", "MODSEQ")
-    start: Names = _names("The place in the cycle of a file's first frame.", "MODSTART")
-    setid: Names = _names("The number of the set.", "SETID")
-    counter: Names = _names("The camera's frame counter.", "FRAMENUM", "FRAMENO")
-    psf_peak: Names = _names("The unocculted star's peak.", "PSFPEAK")
-    kind: Names = _names("The kind of file.", "IMAGETYP", "OBSTYPE", "DATA-TYP", "ESO DPR TYPE")
-    target: Names = _names("The target's name.", "OBJECT", "TARGNAME", "TARGET")
-    filter: Names = _names("The filter.", "FILTER", "FILTNAME", "FILTER01")
-    camera: Names = _names("Which camera or detector wrote the file.", "DETECTOR", "CAMERA")
-    exposure: Names = _names(
-        "The exposure time of one frame.", "ESO DET SEQ1 DIT", "ESO DET DIT", "EXPTIME", "EXPOSURE"
-    )
-    coadds: Names = _names("A number that multiplies the exposure time.")
-    date: Names = _names("The date, with or without the time.", "DATE-BEG", "DATE-OBS", "DATE_OBS")
-    time: Names = _names(
-        "The time of day, if the date lacks it.", "TIME-OBS", "UT-STR", "UTSTART", "UTC", "UT"
-    )
-    mjd: Names = _names(
-        "The modified Julian date, if there is no date.", "MJD-BEG", "MJD-STR", "MJD-OBS", "MJD"
-    )
-    unix_seconds: Names = _names("Unix time, which is preferred to the date.")
-    unix_nanoseconds: Names = _names("Nanoseconds to add to Unix time.")
-    parang: Names = _names(
-        "The parallactic angle in degrees at the file's start.", "PARANG", "ESO TEL PARANG START"
-    )
-    parang_end: Names = _names("The parallactic angle at the file's end.", "ESO TEL PARANG END")
-    plate_scale: Names = _names("The plate scale.", "PIXSCALE", "PLTSCALE")
-    ra: Names = _names("The right ascension.", "RA", "OBJCTRA")
-    dec: Names = _names("The declination.", "DEC", "OBJCTDEC")
-    exposure_unit: float = _key("Seconds in the exposure card's unit.", 1.0)
-    plate_scale_unit: float = _key("Arcseconds in the plate scale's unit.", 1.0)
-    arcsec_per_pixel: float | None = _key("The plate scale if no card has it.", None, example=0.01)
-    date_is_end: bool = _key("Whether times mark the end of the exposure.", False)
-    time_system: str = _key("The time scale, if there is no TIMESYS card.", "UTC")
-    logger_time_system: str | None = _key(
-        "The time scale of timing files, if it is not the headers'.", None, example="TAI"
-    )
-    counter_pixels: int = _key("How many pixels at a frame's start hold its counter and tags.", 0)
-    spellings: Mapping[str, str] = _key(
-        "Your words for tags, states and halves.", {}, example={"FLAT": "0", "P1": "1+"}
-    )
-    kinds: Mapping[str, str] = _key(
-        "Your words for kinds of file.", {}, example={"BKG": "dark", "ACQ": "ignore"}
-    )
-
-    def __post_init__(self) -> None:
-        for item in fields(self):
-            given = getattr(self, item.name)
-            if item.type is Names:
-                names = [given] if isinstance(given, str) else given
-                cleaned = (re.sub(r"^HIERARCH ", "", " ".join(n.upper().split())) for n in names)
-                object.__setattr__(self, item.name, tuple(filter(None, cleaned)))
-            elif item.name in ("spellings", "kinds"):
-                words = {str(k).strip().lower(): str(v) for k, v in dict(given).items()}
-                object.__setattr__(self, item.name, words)
-
-
-def _values(header: Any, names: str | Iterable[str]) -> Iterable[Any]:
+def cards_in(header: Any, names: str | Iterable[str]) -> Iterator[tuple[str, Any]]:
+    """Yield the name and the value (text stripped) of each named card that has a readable one."""
     for name in (names,) if isinstance(names, str) else names:
+        if "{" in name:
+            name = _filled(name, header).upper().strip()
         try:
             found = header.get(name)
         except Exception:  # A malformed card; Astropy's error for it has no narrower base.
@@ -131,7 +54,22 @@ def _values(header: Any, names: str | Iterable[str]) -> Iterable[Any]:
         if isinstance(found, str):
             found = found.strip()
         if isinstance(found, str | int | float) and found != "":
-            yield found
+            yield name, found
+
+
+def _values(header: Any, names: str | Iterable[str]) -> Iterable[Any]:
+    return (found for _, found in cards_in(header, names))
+
+
+def stated(header: Any, names: str | Iterable[str]) -> Iterator[tuple[str, float | str]]:
+    """Yield the named cards in a form to compare: numbers, or text in lower case.
+
+    Cards that hold a placeholder such as ``invalid`` are left out.
+    """
+    for name, found in cards_in(header, names):
+        text = " ".join(str(found).lower().split())
+        if text not in _NOTHING:
+            yield name, text if (figure := number(header, name)) is None else figure
 
 
 def value(header: Any, names: str | Iterable[str]) -> Any:
@@ -148,6 +86,43 @@ def number(header: Any, names: str | Iterable[str]) -> float | None:
         except (ValueError, OverflowError):
             continue
     return None
+
+
+def meets(header: Any, conditions: Mapping[str, Any]) -> bool:
+    """Tell whether each card matches its pattern, equals its number, or lies in its range."""
+
+    def holds(card: str, wanted: Any) -> bool:
+        found = value(header, card)
+        if isinstance(wanted, str):
+            return re.fullmatch(wanted, "" if found is None else str(found), re.I) is not None
+        if not isinstance(wanted, list | tuple):
+            return wanted in (found, number(header, card))
+        found = str(found or "") if isinstance(wanted[0], str) else number(header, card)
+        return found is not None and wanted[0] <= found < wanted[1]
+
+    return all(holds(card, wanted) for card, wanted in conditions.items())
+
+
+def rule_for(header: Any, cards: Cards, name: str) -> Mapping[str, Any]:
+    """Return the first of the rules that gives `name` and holds for this header, or no rule."""
+    return next((rule for rule in cards.rules if name in rule and meets(header, rule["when"])), {})
+
+
+def fact(header: Any, cards: Cards, name: str) -> Any:
+    """Return what the rules say about `name` for a file with this header, or None."""
+    found = rule_for(header, cards, name).get(name)
+    return _filled(found, header) if isinstance(found, str) else found
+
+
+def filter_name(header: Any, cards: Cards) -> str:
+    """Name the filters in the beam, in all wheels together. Attenuators are not among them."""
+    first = str(fact(header, cards, "filter") or value(header, cards.filter) or "")
+    # NIRC2 names its wheels one by one, and again in one card with a plus sign between them.
+    wheels = (str(found) for found in _values(header, cards.wheels))
+    parts = [part for part in (first, *(w for w in wheels if w not in first.split(" + "))) if part]
+    colours = [part for part in parts if not ATTENUATOR.match(part)]
+    in_beam = dict.fromkeys(part for part in colours if part.lower() not in _CLEAR)
+    return " + ".join(in_beam) or (colours[0] if colours else "open" if parts else "")
 
 
 def unix_to_mjd(seconds: Any) -> Any:
@@ -226,12 +201,17 @@ def same_exposure(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=1e-3)
 
 
+def _angle(header: Any, names: Iterable[str]) -> float | None:
+    found = (number(header, name) for name in names)
+    return next((a for a in found if a is not None and abs(a) <= _LARGEST_ANGLE), None)
+
+
 def parallactic_range(header: Any, cards: Cards) -> tuple[float, float] | None:
     """Return the parallactic angles at a file's start and end, in degrees, or None.
 
     The start lies from -180 to 180, and the end within 180 of it. With one card they are equal.
     """
-    first, last = number(header, cards.parang), number(header, cards.parang_end)
+    first, last = (_angle(header, names) for names in (cards.parang, cards.parang_end))
     if first is None:
         return None
     turn = 0.0 if last is None else math.remainder(last - first, 360)
@@ -242,7 +222,9 @@ def parallactic_range(header: Any, cards: Cards) -> tuple[float, float] | None:
 def plate_scale(header: Any, cards: Cards) -> float | None:
     """Return the arcseconds in a pixel, from a card or else the camera's known value, or None."""
     scale = number(header, cards.plate_scale)
-    return scale * cards.plate_scale_unit if scale and scale > 0 else cards.arcsec_per_pixel
+    if scale and scale > 0:
+        return scale * cards.plate_scale_unit
+    return fact(header, cards, "arcsec_per_pixel") or cards.arcsec_per_pixel
 
 
 def data_unit(header: Any) -> "UnitBase | None":

@@ -8,7 +8,7 @@ from typing import Any
 from astropy.io import fits
 
 from ..headers import header_text
-from .cards import Cards, date_and_time, exposure_time, number, start_mjd, value
+from .cards import Cards, date_and_time, exposure_time, filter_name, number, start_mjd, value
 from .fastfits.header import mended_card
 from .wcs import is_wcs_card
 
@@ -48,11 +48,9 @@ def _copy_times(source: Mapping[str, Any], header: fits.Header, cards: Cards) ->
 def product_header(header: Mapping[str, Any], cards: Cards) -> fits.Header:
     """Return the target, time, site, filter and exposure cards under their standard names."""
     kept = fits.Header()
-    for name, names in (
-        ("OBJECT", cards.target),
-        ("FILTER", cards.filter),
-        *((name, name) for name in _TEXT),
-    ):
+    if band := filter_name(header, cards):
+        kept["FILTER"] = header_text(band)
+    for name, names in (("OBJECT", cards.target), *((name, name) for name in _TEXT)):
         if (found := value(header, names)) is not None:
             kept[name] = header_text(found)
     for name, names in (("RA", cards.ra), ("DEC", cards.dec)):

@@ -6,14 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
 from astropy.nddata import CCDData
 
 from ..errors import InputError
-from ..instrument.calibration import make_master
-from ..instrument.flats import find_bad_pixels
-from ..io.cards import Cards
-from ..io.products import read_product, write_product
+from ..instrument.masters import bad_pixel_map, make_master
+from ..io.products import write_product
 from ..io.records import Record, key_of
 from .sorting import Group, Observation
 from .state import Store
@@ -27,13 +24,13 @@ _RULES = 2  # Masters that were built by earlier rules of calibration are built 
 class Masters:
     """Builds each master once, and again only when its files change."""
 
-    def __init__(self, store: Store, cards: Cards):
-        self.store, self.cards = store, cards
+    def __init__(self, store: Store):
+        self.store = store
         self.problems: list[Problem] = []
 
     def _key(self, group: Group) -> str:
         stamps = [file.stamp for file in group.files]
-        return key_of(stamps, [self._key(dark) for dark in group.darks], self.cards, _RULES)
+        return key_of(stamps, [self._key(dark) for dark in group.darks], group.first.cards, _RULES)
 
     def _stored(self, label: str, key: str, build: Callable[[], tuple[CCDData, Record]]) -> Record:
         path = self.store.folder / f"{label}.fits"
@@ -49,13 +46,16 @@ class Masters:
 
     def _master(self, group: Group, notes: list[str]) -> Path:
         """Return a group's master. A file that cannot be read is reported and left out."""
-        darks = [self._master(dark, notes) for dark in group.darks] or None
+        darks = [self._master(dark, notes) for dark in group.darks]
+        first = group.first
+        if first.kind == "bad_pixels":
+            return first.path
 
         def build() -> tuple[CCDData, Record]:
             paths, unread = [file.path for file in group.files], list[list[str]]()
             while True:
                 try:
-                    master, said = make_master(group.first.kind, paths, self.cards, darks)
+                    master, said = make_master(first.kind, paths, first.readout, first.cards, darks)
                     return master, {"unread": unread, "notes": said}
                 except InputError as error:
                     if error.path not in paths or len(paths) == 1:
@@ -67,15 +67,6 @@ class Masters:
         self.problems += [Problem(Path(name), cause) for name, cause in record["unread"]]
         notes += record["notes"]
         return record["path"]
-
-    def _bad_pixels(self, label: str, key: str, dark: Path | None, flat: Path | None) -> Path:
-        def build() -> tuple[CCDData, Record]:
-            flags = find_bad_pixels(*(read_product(p).data if p else None for p in (dark, flat)))
-            ccd = CCDData(flags, unit=u.one, mask=flags > 0, meta={"CDISPROD": "bad_pixels"})
-            ccd.flags = flags
-            return ccd, {}
-
-        return self._stored(label, key, build)["path"]
 
     def for_observation(self, observation: Observation) -> tuple[dict[str, Any], str, list[str]]:
         """Return an observation's masters as keywords of a reduction, their key, and remarks."""
@@ -89,9 +80,14 @@ class Masters:
                 self.problems.append(Problem(Path(error.path or groups[0].first.path), error.cause))
                 notes.append(f"The {kind} could not be built, and is not applied: {error.cause}.")
         if "dark" in chosen or "flat" in chosen:
-            chosen["bad_pixels"] = self._bad_pixels(
+            dark, flat = (chosen.get(kind, [None])[-1] for kind in ("dark", "flat"))
+            readout, cards = science.first.readout, science.first.cards
+            found = self._stored(
                 f"{science.night}/calibration/bad_pixels_{science.name}",
-                key_of(keys.get("dark"), keys.get("flat")),
-                *(chosen.get(kind, [None])[-1] for kind in ("dark", "flat")),
+                key_of(keys.get("dark"), keys.get("flat"), readout),
+                lambda: (bad_pixel_map(dark, flat, readout, cards), {}),
             )
+            chosen["bad_pixels"] = [*chosen.get("bad_pixels", ()), found["path"]]
+        if "center" in chosen:
+            chosen["center_frames"] = chosen.pop("center")
         return chosen, key_of(keys), notes

@@ -41,7 +41,7 @@ def prepare_observation(
     own = {kind: master for kind, master in masters.items() if getattr(settings, kind) is None}
     if science.first.sequence not in ("untagged", "split"):
         own |= {"sequence": None, "start": None}
-    job = prepare(paths, replace(settings, **own))
+    job = prepare(paths, replace(settings.with_preset(science.first.cards.preset), **own))
     if span := unheeded_rotation(job):
         note = (
             f"The parallactic angle changed by {span:.1f} degrees, so the images are derotated. "
@@ -85,7 +85,7 @@ def _write_extras(folder: Path, job: Job, unturned: Reduction, noise: Table) -> 
 
 def _is_readable(path: Path) -> bool:
     try:
-        for _ in describe(path, "file", Cards()).chunks():
+        for _ in (chunk for chip in describe(path, "file", Cards()) for chunk in chip.chunks()):
             pass
     except InputError:
         return False

@@ -114,7 +114,7 @@ def plan_night(
     _, observations, problems = _look(survey, chosen)
     with Workers(chosen) as workers, TemporaryDirectory() as name:
         workers.size()
-        masters = Masters(Store(Path(name)), chosen.card_names)
+        masters = Masters(Store(Path(name)))
         outcomes = [_rehearse(observation, masters, chosen) for observation in observations]
     return tabulate(outcomes, [*problems, *masters.problems], survey.raw, done=False)
 

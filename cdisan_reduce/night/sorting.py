@@ -1,15 +1,16 @@
 """Sorting files into nights and observations, and matching calibrations to each."""
 
 import os
-import re
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any
 
-from ..instrument.darks import dark_weights, serves
+from ..instrument.darks import choose_darks, why_unused
+from ..instrument.kinds import NAMES, target_key
+from ..instrument.readout import DARK_KINDS, Readout
 from ..io.cards import same_exposure
 from ..io.finding import name_some
 from ..io.metadata import iso_time
@@ -19,6 +20,11 @@ from .survey import RawFile
 
 UNDATED = "undated"
 
+_UNFILTERED = ("dark", "flat_dark", "bad_pixels")
+_OF_A_STAR = ("science", "psf", "center")
+_OPTIONS = {"center": "center_frames"}
+_OF_A_STATE = ("coadds", "gain setting", "EM gain")  # These may change with the mirror state.
+_MOST_CAUSES = 3
 _SAME_NIGHT = 0.5  # Calibrations are taken the afternoon before or the morning after, in days.
 
 
@@ -35,6 +41,16 @@ class Group:
     def first(self) -> RawFile:
         """A file that stands for all."""
         return self.files[0]
+
+    @property
+    def kind(self) -> str:
+        """The kind of its files."""
+        return self.first.kind
+
+    @property
+    def readout(self) -> Readout:
+        """How its frames were taken."""
+        return self.first.readout
 
     @property
     def frames(self) -> int:
@@ -59,11 +75,6 @@ class Observation:
     science: Group
     calibrations: dict[str, tuple[Group, ...]]
     notes: list[str]
-
-
-def target_key(target: str) -> str:
-    """Return what the spellings of one target's name have in common."""
-    return re.sub(r"[\s_]+", "", re.sub(r"(^|[\s_-]+)psf([\s_-]+|$)", "", target.casefold()))
 
 
 def distinct(name: str, taken: set[str]) -> str:
@@ -100,17 +111,19 @@ def _night_finder(files: list[RawFile], gap_hours: float) -> Callable[[RawFile],
     return night_of
 
 
-def _setup(file: RawFile, night: str) -> tuple[Any, ...]:
-    """Return what the files of a group share, but for the exposure time."""
-    setup: tuple[Any, ...] = (file.kind, night, replace(file.readout, exposure=None))
-    if file.kind != "dark":
+def _setup(file: RawFile, night: str, but: tuple[str, ...] = ()) -> tuple[Any, ...]:
+    """Return what the files of a group share, but for the exposure time and some settings."""
+    readout = file.readout
+    settings = [(each.name, each.value) for each in readout.readings if each.name not in but]
+    setup: tuple[Any, ...] = (file.kind, night, file.cards.preset, readout.shape, *settings)
+    if file.kind not in _UNFILTERED:
         setup += (file.filter.casefold(),)
-    if file.kind in ("science", "psf"):
-        setup += (target_key(file.target),)
+    if file.kind in _OF_A_STAR:
+        setup += (target_key(file.target), file.attenuators)
     if file.kind == "science":
         # Without times, nothing says that two folders hold one recording.
-        setup += (file.sequence, file.path.parent if night == UNDATED else None)
-    return setup
+        return (*setup, file.sequence, file.path.parent if night == UNDATED else None)
+    return (*setup, readout.extension)
 
 
 def _equal_exposure(first: RawFile, second: RawFile) -> bool:
@@ -121,14 +134,38 @@ def _equal_exposure(first: RawFile, second: RawFile) -> bool:
 
 def _name(file: RawFile) -> str:
     words = [] if file.kind == "science" else [file.kind]
-    if file.kind in ("science", "psf"):
+    if file.kind in _OF_A_STAR:
         words.append(file.target or "unnamed")
-    if file.kind != "dark" and file.filter:
+    if file.kind not in _UNFILTERED and file.filter:
         words.append(file.filter)
     if file.exposure is not None:
         words.append(f"{file.exposure:.4g}s")
     name = "_".join(map(safe_name, words))
     return name if file.kind == "science" else f"calibration/{name}"
+
+
+def _with_states_joined(groups: list[Group]) -> list[Group]:
+    """Join the groups that hold different mirror states, each exposed in its own way."""
+    joined: list[Group] = []
+
+    def states(group: Group) -> set[str]:
+        return {file.state for file in group.files}
+
+    def setup(group: Group) -> tuple[Any, ...]:
+        return _setup(group.first, group.night, but=_OF_A_STATE)
+
+    for group in groups:
+        split = group.kind == "science" and group.first.state
+        others = (
+            i for i in reversed(range(len(joined))) if split and setup(joined[i]) == setup(group)
+        )
+        if (
+            index := next((i for i in others if not states(joined[i]) & states(group)), None)
+        ) is None:
+            joined.append(group)
+        else:
+            joined[index] = replace(joined[index], files=joined[index].files + group.files)
+    return joined
 
 
 def _groups(files: list[RawFile], gap_hours: float) -> list[Group]:
@@ -148,95 +185,117 @@ def _groups(files: list[RawFile], gap_hours: float) -> list[Group]:
     # In order of time, so that a group keeps its name when later files arrive.
     groups.sort(key=lambda group: (group.start or float("inf"), os.fspath(group.first.path)))
     taken: dict[str, set[str]] = defaultdict(lambda: {"calibration"})
-    return [replace(g, name=distinct(g.name, taken[g.night])) for g in groups]
+    return [replace(g, name=distinct(g.name, taken[g.night])) for g in _with_states_joined(groups)]
 
 
-def _fitting(candidates: Iterable[Group], to: Group) -> list[Group]:
-    """List the calibrations that fit some frames: those of the same night first, then by time."""
+def _by_nearness(candidates: Iterable[Group], to: Group) -> list[Group]:
+    """Sort the groups of the same instrument: those of the same night first, then by time."""
 
-    def distance(group: Group) -> tuple[bool, bool, float]:
-        apart = abs((group.start or 0) - (to.start or 0))
-        return group.first.exposure is None, group.night != to.night, apart
+    def distance(group: Group) -> tuple[bool, float]:
+        return group.night != to.night, abs((group.start or 0) - (to.start or 0))
 
-    wanted = to.first.readout
-    fitting = (g for g in candidates if not g.first.readout.mismatch(wanted, g.first.kind))
-    return sorted(fitting, key=distance)
+    preset = to.first.cards.preset
+    same = (g for g in candidates if not preset or g.first.cards.preset in (preset, ""))
+    return sorted(same, key=distance)
 
 
 def _darks_for(group: Group, darks: list[Group]) -> tuple[Group, ...]:
     """Choose the nearest darks of each exposure time that is needed, the longest last."""
-    wanted, science = group.first.exposure, group.first.kind == "science"
-    nearest = {serves(d.first.exposure, wanted): d for d in reversed(_fitting(darks, group))}
-    return tuple(nearest[time] for time in dark_weights(nearest, wanted, science=science))
+    # The sky's glow changes from night to night, which a dark does not.
+    darks = [d for d in darks if d.kind != "background" or d.night in (group.night, UNDATED)]
+    darks, ways = _by_nearness(darks, group), dict.fromkeys(file.readout for file in group.files)
+    chosen = (alike[0] for way in ways for alike, _ in choose_darks(darks, way, group.kind))
+    return tuple({dark.label: dark for dark in chosen}.values())
 
 
-def _in_band(groups: list[Group], science: Group) -> list[Group]:
-    band = science.first.filter.casefold()
-    return [group for group in groups if group.first.filter.casefold() == band]
-
-
-def _psfs_for(science: Group, psfs: list[Group], others: list[Group]) -> list[Group]:
-    """List the PSFs of the same star, night and filter, the best first."""
-
-    def alongside(groups: list[Group]) -> list[Group]:
-        return [g for g in _in_band(groups, science) if g.night in (science.night, UNDATED)]
-
-    targets = {target_key(group.first.target) for group in alongside(others)}
+def _of_this_star(science: Group, groups: list[Group], others: list[Group]) -> list[Group]:
+    """List the PSFs or centring frames of the same star and night."""
+    nights, band = (science.night, UNDATED), science.first.filter.casefold()
+    alongside = (g for g in others if g.night in nights and g.first.filter.casefold() == band)
+    targets = {target_key(group.first.target) for group in alongside}
     # A PSF that names no star can only be that of the night's one target.
     names = {target_key(science.first.target), *([""] if len(targets) == 1 else [])}
-    found = (psf for psf in alongside(psfs) if target_key(psf.first.target) in names)
-    return sorted(_fitting(found, science), key=lambda psf: not psf.darks)
+    return [g for g in groups if g.night in nights and target_key(g.first.target) in names]
 
 
-def _remarks(science: Group, chosen: dict[str, tuple[Group, ...]], settings: Settings) -> list[str]:
-    file, notes = science.first, []
+def _best(candidates: list[Group], science: Group) -> tuple[Group, ...]:
+    """Choose the calibration that fits and is most like the science frames, if one fits."""
+
+    def unlike(group: Group) -> tuple[bool, ...]:
+        own = group.readout
+        other_filter = own.filter.casefold() != science.readout.filter.casefold()
+        other_settings = bool(own.other_electronics(science.readout))
+        return other_filter, other_settings, group.kind == "psf" and not group.darks
+
+    fitting = (g for g in _by_nearness(candidates, science) if not _why_not(g, science))
+    return tuple(sorted(fitting, key=unlike)[:1])
+
+
+def _why_not(group: Group, science: Group) -> str | None:
+    if group.kind in DARK_KINDS:
+        return why_unused(group, science.readout)
+    cause = group.readout.mismatch(science.readout, group.kind)
+    if group.kind == "psf" and not (group.first.gain_known and science.first.gain_known):
+        return cause or group.readout.other_gain(science.readout)
+    return cause
+
+
+def _lacks(science: Group, kind: str, candidates: list[Group]) -> str:
+    """Say that no calibration of a kind matches, and why not those that come nearest."""
+    file = science.first
     exposure = "no stated exposure" if file.exposure is None else f"{file.exposure:g} s"
     size = f"{file.readout.size} pixels"
-    if not ("dark" in chosen or settings.dark):
-        notes.append(
-            f"No dark matches these frames ({exposure}, {size}, same camera and gain). None was "
-            "subtracted, so any pedestal and dark current are still in the images."
-        )
-    if not ("flat" in chosen or settings.flat):
-        notes.append(
-            f"No flat matches these frames (filter {file.filter or 'not stated'}, {size})."
-        )
-    if not ("psf" in chosen or settings.psf or settings.psf_peak or file.peak):
-        notes.append(
-            "No PSF frames match this target, filter and night, so the results are in the frames' "
-            "unit and not in contrast."
-        )
-    for group in chain(*chosen.values()):
-        kind = group.first.kind
-        if group.night != science.night and UNDATED not in (group.night, science.night):
-            notes.append(f"The {kind} is from another night, {group.night[:10]}.")
-        if named := [each.path for each in group.files if each.by_name]:
-            notes.append(f"Only its name says that {name_some(named)} is a {kind}.")
-        if kind != "flat" and group.first.exposure is None and file.exposure is not None:
-            notes.append(f"The {kind} states no exposure time, so it is taken to be the frames'.")
-    return notes
+    text = {
+        "dark": f"No dark matches these frames ({exposure}, {size}). None was subtracted, so any "
+        "pedestal and dark current are still in the images.",
+        "flat": f"No flat matches these frames (filter {file.filter or 'not stated'}, {size}).",
+        "psf": "No PSF frames match this target, filter and night, so the results are in the "
+        "frames' unit and not in contrast.",
+    }[kind]
+    nearest = _by_nearness(candidates, science)[:_MOST_CAUSES]
+    causes = ((group.first.path.name, _why_not(group, science)) for group in nearest)
+    return " ".join([text, *(f"{name} {cause}." for name, cause in causes if cause)])
+
+
+def _remarks(science: Group, group: Group) -> Iterator[str]:
+    what = NAMES.get(group.kind, group.kind)
+    if group.night != science.night and UNDATED not in (group.night, science.night):
+        yield f"The {what} is from another night, {group.night[:10]}."
+    if named := [each.path for each in group.files if each.by_name]:
+        yield f"Only its name says that {name_some(named)} is a {what}."
+    timed = group.kind in (*DARK_KINDS, "psf") and science.first.exposure is not None
+    if timed and group.first.exposure is None:
+        yield f"The {what} states no exposure time, so it is taken to be the frames'."
+
+
+def _observation(
+    science: Group, by_kind: dict[str, list[Group]], settings: Settings
+) -> Observation:
+    candidates = {
+        "dark": [group for kind in DARK_KINDS if kind != "lamp_off" for group in by_kind[kind]],
+        "flat": by_kind["flat"],
+        "bad_pixels": by_kind["bad_pixels"],
+        **{k: _of_this_star(science, by_kind[k], by_kind["science"]) for k in ("psf", "center")},
+    }
+    chosen, notes = {}, []
+    has_peak = settings.psf_peak is not None or science.first.peak
+    for kind, groups in candidates.items():
+        if getattr(settings, _OPTIONS.get(kind, kind)) is not None:
+            continue
+        if found := _darks_for(science, groups) if kind == "dark" else _best(groups, science):
+            chosen[kind] = found
+            notes += [note for group in found for note in _remarks(science, group)]
+        elif kind in ("dark", "flat") or (kind == "psf" and not has_peak):
+            notes.append(_lacks(science, kind, groups))
+    return Observation(science=science, calibrations=chosen, notes=notes)
 
 
 def sort_files(files: list[RawFile], settings: Settings) -> list[Observation]:
     """Return the observations, in order of time. Calibrations in `settings` replace the night's."""
     by_kind: dict[str, list[Group]] = defaultdict(list)
     for group in _groups(files, settings.night_gap):
-        by_kind[group.first.kind].append(group)
-    darks = by_kind["dark"]
-    flats, psfs = (
-        [replace(group, darks=_darks_for(group, darks)) for group in by_kind[kind]]
-        for kind in ("flat", "psf")
-    )
-    observations = []
-    for science in by_kind["science"]:
-        found = {
-            "dark": _darks_for(science, darks),
-            "flat": tuple(_fitting(_in_band(flats, science), science)[:1]),
-            "psf": tuple(_psfs_for(science, psfs, by_kind["science"])[:1]),
-        }
-        chosen = {
-            kind: groups for kind, groups in found.items() if groups and not getattr(settings, kind)
-        }
-        notes = _remarks(science, chosen, settings)
-        observations.append(Observation(science=science, calibrations=chosen, notes=notes))
-    return observations
+        by_kind[group.kind].append(group)
+    darks = [group for kind in DARK_KINDS for group in by_kind[kind]]
+    for kind in ("flat", "psf", "center"):
+        by_kind[kind] = [replace(group, darks=_darks_for(group, darks)) for group in by_kind[kind]]
+    return [_observation(science, by_kind, settings) for science in by_kind["science"]]

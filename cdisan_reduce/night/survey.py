@@ -1,17 +1,20 @@
 """What each file of a raw folder is, from its headers."""
 
-import logging
 import os
-from collections import ChainMap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from ..instrument.kinds import kind_of
-from ..instrument.readout import Readout
+from ..instrument.attenuation import attenuators
+from ..instrument.cameras import announce, cards_for
+from ..instrument.detector import conversion
+from ..instrument.kinds import kind_of, target_key
+from ..instrument.readout import Reading, Readout
+from ..instrument.stacks import chips_of
 from ..io.cards import Cards, Header, number, start_mjd, value
 from ..io.fastfits.hdus import Hdu, scan_file
 from ..io.fastfits.image import image_of
@@ -20,8 +23,6 @@ from ..io.timing import logged_mjd, timing_path
 from ..progress import progress
 from ..tags import parse_cycle
 from .state import STATE_FOLDER
-
-log = logging.getLogger(__name__)
 
 Stamp = tuple[Any, ...]
 
@@ -33,20 +34,28 @@ class RawFile:
     path: Path
     stamp: Stamp
     kind: str
+    cards: Cards
     target: str
-    filter: str
     readout: Readout
+    attenuators: tuple[Reading, ...]
     sequence: str
+    state: str  # the mirror state of all its frames, if a card gives one
     mjd: float | None
     frames: int
     missing_frames: int
     peak: float | None
+    gain_known: bool  # in electrons for each count
     by_name: bool  # whether only its name told its kind
 
     @property
     def exposure(self) -> float | None:
         """The seconds in one frame."""
         return self.readout.exposure
+
+    @property
+    def filter(self) -> str:
+        """The filters in the beam."""
+        return self.readout.filter
 
 
 class Problem(NamedTuple):
@@ -78,34 +87,59 @@ def stamp_of(path: Path) -> Stamp:
     return stamp
 
 
-def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> RawFile | None:
-    """Read a file's headers; return None for one of our own products."""
+def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> list[RawFile]:
+    """Describe a file, or each chip of a calibration file. One of our own products is nothing."""
     hdus = scan_file(path)
     if "CDISPROD" in hdus[0].header:
-        return None
-    images = [(hdu, image) for hdu in hdus if (image := image_of(hdu))]
-    if not images:
+        return []
+    if not (chips := chips_of(hdus)):
         raise InputError("the file holds no image", "Move it out of the raw folder", path)
-    hdu, image = images[0]
-    if not any(each.n for _, each in images):
+    if not any(image.n for image in chips[0][2]):
         raise InputError("the file ends before its first frame", "Copy it again", path)
-    header: Header = ChainMap(hdu.header, hdus[0].header)  # type: ignore[arg-type]
+    header = chips[0][1]
+    cards = cards_for(header, cards)
     sequence = _sequence(header, hdus, cards)
     kind, by_name = kind_of(header, cards, path.relative_to(raw), sequence != "untagged")
-    return RawFile(
-        path=path,
-        stamp=stamp,
-        kind=kind,
-        target=str(value(header, cards.target) or ""),
-        filter=str(value(header, cards.filter) or ""),
-        readout=Readout.of(header, image.shape, cards),
-        sequence=sequence,
-        mjd=start_mjd(header, cards) or logged_mjd(path),
-        frames=sum(each.n for _, each in images),
-        missing_frames=sum(each.claimed - each.n for _, each in images),
-        peak=max(number(header, cards.psf_peak) or 0, 0) or None,
-        by_name=by_name,
-    )
+    if kind == "science":
+        images = [image for hdu in hdus if (image := image_of(hdu))]
+        chips = [(str(value(header, "EXTNAME") or "").upper(), header, images)]
+    return [
+        RawFile(
+            path=path,
+            stamp=stamp,
+            kind=kind,
+            cards=cards,
+            target=str(value(header, cards.target) or ""),
+            readout=_shared(replace(Readout.of(own, images[0].shape, cards), extension=name)),
+            attenuators=tuple(attenuators(header, cards)),
+            sequence=sequence,
+            state=str(value(header, cards.state) if sequence == "split" else "").lower(),
+            mjd=start_mjd(header, cards) or logged_mjd(path),
+            frames=sum(image.n for image in images),
+            missing_frames=sum(image.claimed - image.n for image in images),
+            peak=max(number(header, cards.psf_peak) or 0, 0) or None,
+            gain_known=conversion(header, cards) is not None,
+            by_name=by_name,
+        )
+        for name, own, images in chips
+    ]
+
+
+@lru_cache(maxsize=64)
+def _shared(readout: Readout) -> Readout:
+    """Return an equal readout that is already in memory, because a night has a million files."""
+    return readout
+
+
+def _with_science(files: list[RawFile]) -> list[RawFile]:
+    """Take centring frames for science where the spots were left on for a whole observation."""
+    observed = {target_key(file.target) for file in files if file.kind == "science"}
+    return [
+        replace(file, kind="science")
+        if file.kind == "center" and target_key(file.target) not in observed
+        else file
+        for file in files
+    ]
 
 
 class Survey:
@@ -117,8 +151,9 @@ class Survey:
             raise InputError(cause, "Name the folder that holds the night's files", raw)
         self.raw, self.cards = raw, cards
         self._excluded = {Path(name).resolve() for name in exclude}
-        self._known: dict[Stamp, RawFile | Problem | None] = {}
+        self._known: dict[Stamp, Sequence[RawFile | Problem]] = {}
         self._closed: list[Problem] = []
+        self._presets = {cards.preset}
 
     def _walk(self) -> Iterator[Path]:
         def refused(error: OSError) -> None:
@@ -153,11 +188,14 @@ class Survey:
                 try:
                     known[stamp] = _examine(path, stamp, self.raw, self.cards)
                 except InputError as error:
-                    known[stamp] = Problem(path, f"{error.cause}; it was left out")
+                    known[stamp] = [Problem(path, f"{error.cause}; it was left out")]
                 advance(1)
         self._known = known
-        found = [known[stamp] for stamp in stamps]
-        files = [item for item in found if isinstance(item, RawFile)]
+        found = [item for stamp in stamps for item in known[stamp]]
+        files = _with_science([item for item in found if isinstance(item, RawFile)])
+        for name in sorted({file.cards.preset for file in files} - self._presets):
+            announce(name)
+            self._presets.add(name)
         short = [
             Problem(file.path, f"the file is cut short; {file.missing_frames} frames are missing")
             for file in files

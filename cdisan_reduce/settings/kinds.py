@@ -186,6 +186,7 @@ TEXT = Kind("text in quotes", Text, "NAME")
 FLAG = Kind("true or false", bool)
 POSITIVE = Kind("a positive number", Positive)
 LEVEL = Kind("a positive number, or a quantity", Positive, kept_unit=ANY_UNIT)
+DENSITY = Kind("an optical density, from -8 to 8", Annotated[float, Meta(ge=-8, le=8)], "OD")
 SECONDS = positive("seconds", "S", "s")
 PAUSE = Kind(
     "a number of seconds, 0 or more", Annotated[float, Meta(ge=0, le=_LARGEST)], "S", ("s",)

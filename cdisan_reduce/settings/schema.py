@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from ..errors import InputError
-from ..instrument.cameras import load_preset
-from ..io.cards import KINDS, Cards, Names
+from ..instrument.cameras import announce, changed_fields, laid_over, load_preset, recognised
+from ..io.card_names import KINDS, Cards, Names, Rules
+from ..io.cards import Header
 from ..tags import parse_tag
 from . import kinds
 from .kinds import Kind
@@ -67,7 +68,8 @@ class Settings:
 
     # fmt: off
     instrument: str | None = option(
-        "frames", kinds.TEXT, "The camera's preset, which names its header cards.",
+        "frames", kinds.TEXT,
+        "The camera's preset. By default the headers choose it; generic is none.",
         example="vampires")
     sequence: str | list[str] | None = option(
         "frames", kinds.SEQUENCE, "The tags of one cycle, for untagged frames.",
@@ -85,6 +87,13 @@ class Settings:
     psf: Data = option(
         "calibration", kinds.FILES, "The unocculted star, whose peak puts results in contrast.",
         example="psf.fits")
+    center_frames: Data = option(
+        "calibration", kinds.FILES, "Frames with four satellite spots, which locate the star.",
+        example="waffle.fits")
+    neutral_density: float | None = option(
+        "calibration", kinds.DENSITY,
+        "The optical density by which the PSF is dimmed more than the frames. It overrides cards.",
+        example=2.0)
     psf_peak: Level = option(
         "calibration", kinds.LEVEL,
         "That peak in one frame, without the dark. It overrides the PSFPEAK card and the PSF.",
@@ -93,6 +102,9 @@ class Settings:
         "calibration", kinds.LEVEL, "Electrons for each count, for the photon limit.", example=2.0)
     saturation: Level = option(
         "calibration", kinds.LEVEL, "The raw level from which a pixel is saturated.", example=6e4)
+    match_calibrations: bool = option(
+        "calibration", kinds.FLAG, "Whether a calibration's cards must agree with the frames'.",
+        True)
 
     theta: Data = option(
         "estimators", kinds.ANGLES, "The degrees between the probes less 90, as a number or a map.",
@@ -196,7 +208,9 @@ class Settings:
         cards = given.pop("cards", None)
         for name in keywords.keys() - {"cards", *OPTIONS}:
             raise UnknownOptionError(name, OPTIONS)
-        changes: dict[str, Any] = {} if cards is None else {"cards": dict(vars(cards))}
+        changes: dict[str, Any] = {}
+        if cards is not None:
+            changes["cards"] = {k: v for k, v in vars(cards).items() if v or k != "preset"}
         # These would otherwise outrank what the user has just asked for.
         if "psf" in given:
             changes["psf_peak"] = None
@@ -215,9 +229,21 @@ class Settings:
     @cached_property
     def card_names(self) -> Cards:
         """The card names in force: the instrument's or the default ones, with `cards` on top."""
-        base, own = load_preset(self.instrument) if self.instrument else Cards(), self.cards or {}
-        tables = {k: {**getattr(base, k), **v} for k, v in own.items() if isinstance(v, Mapping)}
-        return replace(base, **{**own, **tables})
+        base = load_preset(self.instrument) if self.instrument else Cards()
+        return laid_over(base, self.cards or {})
+
+    def with_preset(self, name: str) -> Self:
+        """Return the settings with this preset under their own cards, unless they have one."""
+        if self.card_names.preset or not name:
+            return self
+        return replace(self, instrument=name, cards=changed_fields(self.card_names))
+
+    def for_headers(self, headers: Iterable[Header]) -> Self:
+        """Return the settings with the preset that knows these headers, unless they have one."""
+        if self.card_names.preset or not (name := recognised(headers)):
+            return self
+        announce(name)
+        return self.with_preset(name)
 
     def paths(self, name: str) -> list[str]:
         """List the files, folders and patterns that an option names."""
@@ -299,6 +325,7 @@ _CARD_KINDS = {
     str: kinds.TEXT,
     str | None: kinds.TEXT,
     int: kinds.whole(0),
+    Rules: Kind("tables under [[cards.rules]]", list[dict[str, Any]]),
     "spellings": Kind(
         "a table of your words and their tags", dict[str, str], check=_check_spellings
     ),
@@ -316,4 +343,5 @@ CARDS: dict[str, Option] = {
         item.metadata.get("example"),
     )
     for item in fields(Cards)
+    if item.name != "preset"
 }

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from .. import tags
 from ..errors import InputError
+from ..instrument.cameras import cards_for_files
 from ..io.cards import Cards
 from ..io.fastfits.hdus import headers_of
 from ..io.fastfits.header import frame_header
 from ..io.fastfits.pixels import FrameReader
-from ..io.finding import Inputs
+from ..io.finding import Inputs, as_paths
 from ..io.output import PathLike
 from ..sets import SetBatch
 from .batching import Batcher
@@ -349,7 +350,8 @@ def open_recording(
     InputError
         If the files are not one recording, or hold no complete set.
     """
-    cards, remarks = cards or Cards(), Remarks()
+    inputs = as_paths(inputs)
+    cards, remarks = cards or cards_for_files(inputs, Cards()), Remarks()
     found = find_cubes(inputs, cards, remarks, exclude=exclude, has_sequence=sequence is not None)
     plan = make_plan(found, cards, remarks, sequence=sequence, start=start, slips=slips)
     recording = assemble(found.layout, found.cubes, plan, remarks)

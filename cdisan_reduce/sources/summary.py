@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..instrument.cameras import load_preset
+from ..instrument.cameras import cards_for_files, load_preset
+from ..instrument.readings import read_cards
+from ..instrument.readout import Reading
 from ..io.cards import Cards, number, plate_scale, value
 from ..io.fastfits.hdus import headers_of
 from ..io.fastfits.header import frame_header
 from ..io.fastfits.image import Image
-from ..io.finding import Inputs
+from ..io.finding import Inputs, as_paths
 from ..tags import has_halves
 from .layouts.cubes import DAY
 from .layouts.ordering import first_counter
@@ -54,6 +56,10 @@ class Summary:
         Seconds in a frame.
     start_mjd, end_mjd : float or None
         When the first frame began and the last one ended.
+    preset : str
+        The camera's preset, if one was given or the headers chose one.
+    readings : tuple of (str, str, object)
+        Each value that was read from the first header: its meaning, its card, and the value.
     missing : tuple of str
         What the files lack that a reduction could use, and what follows from that.
     notes : tuple of str
@@ -76,6 +82,8 @@ class Summary:
     exposure: float | None
     start_mjd: float | None
     end_mjd: float | None
+    preset: str = ""
+    readings: tuple[Reading, ...] = ()
     missing: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     problem: InputError | None = None
@@ -104,6 +112,8 @@ class Summary:
             began = _MJD_ZERO + datetime.timedelta(days=self.start_mjd, milliseconds=1)
             seconds = (self.end_mjd - self.start_mjd) * DAY
             rows.append(("time", f"{began:%Y-%m-%d %H:%M:%S}, for {seconds:.1f} s"))
+        rows += [("preset", self.preset)] if self.preset else []
+        rows += [("read", f"{reading.name:<18}{reading}") for reading in self.readings]
         rows += [("missing", text) for text in self.missing]
         rows += [("warning", text) for text in self.notes]
         rows += [("cannot reduce", str(self.problem))] if self.problem else []
@@ -160,7 +170,7 @@ def inspect(
     start : int, optional
         The place of the first frame in that cycle, counted from 0.
     instrument : str, optional
-        The name of a camera preset.
+        The name of a camera preset. By default the headers choose it.
     cards : Cards, optional
         The observatory's card names and spellings, in place of a preset's.
 
@@ -174,7 +184,8 @@ def inspect(
     InputError
         If the files cannot be read, or are not of one recording.
     """
-    cards = cards or (load_preset(instrument) if instrument else Cards())
+    inputs, named = as_paths(inputs), load_preset(instrument) if instrument else Cards()
+    cards = cards_for_files(inputs, cards or named)
     cycle = None if sequence is None else cycle_of(sequence, cards)
     remarks = Remarks()
     found = find_cubes(inputs, cards, remarks, has_sequence=cycle is not None)
@@ -201,6 +212,8 @@ def inspect(
         exposure=cubes[0].exposure,
         start_mjd=start_mjd,
         end_mjd=end_mjd,
+        preset=cards.preset,
+        readings=tuple(read_cards(header, cards)),
         notes=tuple(remarks.notes()),
         **outcome,
     )

@@ -9,9 +9,10 @@ from astropy.io import fits
 
 from ..errors import InputError
 from ..headers import record_step
+from ..instrument.cameras import cards_for_files
 from ..io.cards import Cards
 from ..io.fastfits.header import BLOCK
-from ..io.finding import Inputs
+from ..io.finding import Inputs, as_paths
 from ..io.output import PathLike
 from ..tags import SKIP, has_halves, state_of
 from .layouts.cubes import Cube
@@ -127,7 +128,8 @@ def write_tags(
     """
     if sequence is None:
         raise InputError("no sequence was given", "Give the tags of one cycle with `sequence`")
-    cards, remarks = cards or Cards(), Remarks()
+    inputs = as_paths(inputs)
+    cards, remarks = cards_for_files(inputs, cards or Cards()), Remarks()
     found = find_cubes(inputs, cards, remarks, has_sequence=True, tagged=not replace)
     if found.layout != "untagged":
         raise InputError(

@@ -78,5 +78,5 @@ def test_presets(name, header, exposure, scale, angles):
 
 
 def test_an_unknown_preset_lists_the_known_ones():
-    with pytest.raises(InputError, match="catkit, magaox"):
+    with pytest.raises(InputError, match="catkit, cred2"):
         load_preset("../x")

@@ -30,7 +30,7 @@ def test_the_template_changes_nothing_and_every_line_of_it_works(tmp_path, cdisa
     config = parse_settings(EVERY_KEY, HERE)
     assert config.dark == "/data/dark.fits"
     assert all(getattr(config, name) is not None for name in OPTIONS)
-    assert set(config.cards) == {item.name for item in fields(Cards)}
+    assert set(config.cards) == {item.name for item in fields(Cards)} - {"preset"}
 
 
 def test_the_reference_page_is_that_of_the_schema():

@@ -35,7 +35,7 @@ class Survey:
 
 def _is_calibration(hdus: list[Hdu], cards: Cards) -> bool:
     headers: list[Any] = [hdu.header for hdu in hdus[:2]]
-    return stated_kind(ChainMap(*headers), cards) not in (None, "science")
+    return stated_kind(ChainMap(*headers), cards)[0] not in (None, "science")
 
 
 def _leave_out(cubes: list[Cube], unwanted: list[bool], why: str, remarks: Remarks) -> list[Cube]:
