@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from cdisan_reduce import reduce
+from cdisan_reduce.tags import PAPER_CYCLE
+from support.holes import Holes
+
+
+def reduced(holes, n_sets, seed, light=0, **options):
+    frames = np.random.default_rng(seed).poisson(4e5 * (holes.starlight(n_sets, seed) + light))
+    return reduce(frames.astype("u2"), sequence=PAPER_CYCLE, psf_peak=4e5, **options)
+
+
+@pytest.mark.parametrize(("sides", "n_sets"), [(2, 100), (1, 100), (2, 10)])
+def test_the_mask_keeps_the_dark_holes_and_nothing_between_them(sides, n_sets):
+    holes = Holes(sides=sides)
+    image = reduced(holes, n_sets, seed=1).best
+    assert np.mean(~image.mask[holes.region]) > 0.95
+    assert image.mask[:, 24 if sides == 2 else 0 : 41].all()
+    assert np.max(np.abs(image.data / np.sqrt(image.uncertainty.array))[~image.mask]) < 10
+
+
+def test_a_bright_planet_does_not_mask_itself():
+    holes = Holes()
+    image = reduced(holes, 60, seed=2, light=1e-3 * holes.source(44, 30)).best
+    assert not image.mask[28:33, 43:47].any()
+    assert image.data[30, 44] == pytest.approx(1e-3, rel=0.01)
