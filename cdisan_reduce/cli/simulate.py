@@ -7,12 +7,13 @@ import shlex
 from functools import partial
 
 from ..errors import InputError
-from ..simulation.parameters import SCENE, WRITING
+from ..simulation.parameters import FLAWS, OPTICS, SCENE, WRITING
 from .arguments import add_output
 from .simulation_arguments import add_flags, given, numbers
 
 log = logging.getLogger(__name__)
 
+_OTHERS = ("noises", "sequence", "planets", "extra", "nonlinearity")
 _MOST_THREADS = 8  # beyond these, making the fields and writing the files set the pace
 
 
@@ -32,22 +33,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = partial(scene.add_mutually_exclusive_group().add_argument, dest="planets")
     add("--planet", action="append", type=numbers, metavar="X,Y,CONTRAST", help="a planet; repeats")
     add("--no-planets", action="store_const", const=[], help="leave out the paper's planets")
+    add_flags(parser.add_argument_group("a pupil imaged about the star"), OPTICS)
+    flaws = parser.add_argument_group("the flaws of a real bench")
+    add_flags(flaws, FLAWS)
+    flaws.add_argument("--nonlinearity", metavar="F", help="the correction that frames are to need")
 
 
 def run(args: argparse.Namespace) -> None:
     """Write the recording or the night, and say how to reduce it."""
     from .. import simulation
 
-    parameters = given(args, *SCENE, "noises", "sequence", "planets", "extra")
+    parameters = given(args, *SCENE, *OPTICS, *FLAWS, *_OTHERS)
     options = given(args, "layout", *WRITING)
     folder = shlex.quote(args.output)
-    if args.night:
-        if parameters.keys() - {"seed"} or options:
-            raise InputError("--night writes a fixed night", "Give it only --seed")
-        paths = simulation.simulate_night(args.output, overwrite=args.overwrite, **parameters)
-        log.info("Wrote %d simulated files. Next: cdisan night %s -o reduced", len(paths), folder)
-        return
-
     if args.extra is not None:
         from ..io.cards import data_unit
         from ..io.output import check_outputs
@@ -58,6 +56,13 @@ def run(args: argparse.Namespace) -> None:
         check_outputs(outputs, inputs=[args.extra], overwrite=args.overwrite)
         image, header = read_array(args.extra, what="extra image")
         parameters["extra"] = image * (data_unit(header) or 1)
+    if args.night:
+        if options:
+            raise InputError("--night writes a fixed night", f"Leave out `{min(options)}`")
+        paths = simulation.simulate_night(args.output, overwrite=args.overwrite, **parameters)
+        log.info("Wrote %d simulated files. Next: cdisan night %s -o reduced", len(paths), folder)
+        return
+
     scene = simulation.Scene(**parameters)
     options.setdefault("threads", min(os.cpu_count() or 1, _MOST_THREADS))
     paths = simulation.simulate(scene, args.output, overwrite=args.overwrite, **options)

@@ -10,13 +10,16 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..headers import header_text
 from ..tags import SKIP, has_halves, state_of
+from .parameters import FLAWS
 from .scene import Scene
 
 LAYOUTS = ("interleaved", "split", "table", "untagged")
 PREFIX = "sim_"
 SIMULATED = ("SIMULATE", True, "made by cdisan simulate, not observed")
 _LARGEST_CUBE = 128e6  # bytes; a file is put together in memory
+_LONGEST_TEXT = 40  # characters that leave room for the card's comment
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 
 Content: TypeAlias = fits.HDUList | str
@@ -37,20 +40,6 @@ def cube_length(scene: Scene, layout: str, frames_per_file: int) -> int:
     return places * max(min(frames_per_file, most // places), 1)
 
 
-def regroup(batches: Iterable[NDArray], length: int) -> Iterator[NDArray]:
-    """Yield the same frames, `length` at a time; the last cube may be shorter."""
-    held: list[NDArray] = []
-    room = length
-    for batch in batches:
-        while len(batch) >= room:
-            yield np.concatenate([*held, batch[:room]])
-            held, batch, room = [], batch[room:], length
-        held.append(batch)
-        room -= len(batch)
-    if room < length:
-        yield np.concatenate(held)
-
-
 def timed_cube(frames: NDArray, header: fits.Header, start: datetime) -> fits.PrimaryHDU:
     """Return frames as an HDU that says when they began, and that they are simulated."""
     hdu = fits.PrimaryHDU(frames)
@@ -69,7 +58,11 @@ def lay_out(
     cubes: Iterable[NDArray], scene: Scene, layout: str, header: fits.Header, start: datetime
 ) -> Iterator[tuple[str, Content]]:
     """Yield the name and the content of each file of a recording that begins at `start`."""
-    first = 0
+    first, header = 0, header.copy()
+    for name, value in scene.flaws.items():
+        card = FLAWS[name].card if name in FLAWS else "SIMNLIN"
+        text = header_text(value)[-_LONGEST_TEXT:] if isinstance(value, str) else value
+        header[card] = (text, f"simulated {name}")
     for index, frames in enumerate(cubes):
         name, number = f"{PREFIX}{index:05d}", first + np.arange(len(frames))
         begins = start + timedelta(seconds=first * scene.frame_time)

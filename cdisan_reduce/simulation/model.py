@@ -1,26 +1,36 @@
 """What is simulated: the parameters of a run, and the truth that follows from them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 from scipy.special import j1
 
 from ..errors import InputError
+from ..instrument.nonlinearity import Nonlinearity, load_nonlinearity
 from ..tags import PAPER_CYCLE, parse_cycle
 from .noise_model import noise_intensity
-from .parameters import SCENE, Number, check_all, checked
+from .parameters import FLAWS, OPTICS, SCENE, Number, check_all, checked
 
 NOISES = ("speckle", "photon", "read")
 AIRY_FWHM = 1.029  # in lambda/D
+_BOX_FWHM = 0.68  # of the Gaussian that has the variance of a box of width 1
+_LARGEST_REACH = 200  # lambda/D; the pupil needs twice as many samples
+_MOST_POINTS = 2e7  # of a field; the simulation then takes about 2 GB
 _MAX_PHOTONS = 1e30  # in a pixel of a frame; single precision ends at 3e38
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SceneModel:
-    """The parameters of a `Scene`, which documents them, and the maps that follow from them."""
+    """The parameters of a `Scene`, which documents them, and the maps that follow from them.
+
+    `imaged`, `response` and `quadrature` are internal.
+    """
 
     contrast: float = 1e-5
     flux: float = 100.0
@@ -41,9 +51,23 @@ class SceneModel:
     planets: str | Sequence[tuple[float, float, float]] = "paper"
     extra: NDArray | None = None
     t0: float = 0.036
+    center: tuple[float, float] | None = None
+    probed: tuple[float, float] | None = None
+    probe_offset: tuple[float, float] = (0.0, 0.0)
+    pixel_width: float = 0.0
+    bandwidth: float = 0.0
+    wind: float = 0.0
+    lag: float = 0.0
+    rolling_shutter: float = 0.0
+    settling: float = 0.0
+    starlight: float = 0.0
+    starlight_sets: float = 50.0
+    nonlinearity: Any = None
+    em_gain: float = 1.0
 
     def __post_init__(self) -> None:
-        vars(self).update(check_all(SCENE, vars(self)))
+        given = {k: v for k, v in vars(self).items() if v is not getattr(SceneModel, k)}
+        vars(self).update(check_all(SCENE | OPTICS | FLAWS, given))
         vars(self).update(noises=_noises(self.noises), sequence=parse_cycle(self.sequence))
         vars(self).update(planets=_planets(self.planets, self.shape))
         if self.extra is not None:
@@ -57,6 +81,67 @@ class SceneModel:
         if self.psf_peak * (1 + self.amplitude**2) > _MAX_PHOTONS:
             cause = f"the star's peak would be {self.psf_peak:.3g} photons a frame"
             raise InputError(cause, "Lower `flux`")
+        if abs(last := self.lag + self.rolling_shutter) > 1:
+            cause = f"the mirror would be {last:g} frames late for the top row"
+            raise InputError(cause, "Keep `lag` plus `rolling_shutter` within one frame")
+        if self.probed is not None and self.probed[0] >= self.probed[1]:
+            raise InputError(f"`probed` is {self.probed}", "Give the inner edge, then the outer")
+        if self.imaged and self._reach > _LARGEST_REACH:
+            cause = f"the frame reaches {self._reach:.0f} lambda/D from the star"
+            raise InputError(cause, "Lower `shape`, raise `sampling`, or move `center`")
+        if (points := self.quadrature[2].size * math.prod(self.shape)) > _MOST_POINTS:
+            cause = f"each field would need {points:.2g} points"
+            raise InputError(cause, "Lower `shape` or `bandwidth`")
+        self.response  # noqa: B018 (a bad file is refused here, not at the first frame)
+
+    @property
+    def imaged(self) -> bool:
+        """Whether the frames show a pupil imaged about the star, not the paper's window."""
+        placed = self.center or self.probed or any(self.probe_offset)
+        return bool(placed or self.pixel_width or self.bandwidth or self.wind)
+
+    @property
+    def flaws(self) -> dict[str, Any]:
+        """The flaws of a real bench that are switched on, by name."""
+        found = {k: getattr(self, k) for k in FLAWS if getattr(self, k) != getattr(SceneModel, k)}
+        return found | ({} if self.response is None else {"nonlinearity": self.response.name})
+
+    @property
+    def star(self) -> tuple[float, float]:
+        """The star's (x, y) in an imaged scene."""
+        return self.center or (self.shape[1] // 2, self.shape[0] // 2)
+
+    @property
+    def _reach(self) -> float:
+        """The distance from the star to the furthest corner, in lambda/D."""
+        sides = (
+            max(abs(at), abs(n - at)) for at, n in zip(self.star, self.shape[::-1], strict=True)
+        )
+        return math.hypot(*sides) / self.sampling
+
+    @cached_property
+    def response(self) -> Nonlinearity | None:
+        """The detector's non-linearity."""
+        if self.nonlinearity is None:
+            return None
+        return load_nonlinearity(self.nonlinearity, {}, em_gain=self.em_gain)
+
+    @property
+    def quadrature(self) -> tuple[NDArray, NDArray, NDArray]:
+        """The wavelengths and the offsets in pixels at which light is sampled, and their weights.
+
+        They are Gauss-Legendre rules, which get the finest fringe in the frame right to 1%. The
+        weights have shape (wavelengths, offsets in y, offsets in x).
+        """
+        spans = self.bandwidth * self._reach, self.pixel_width / self.sampling  # in fringes
+        (colours, a), (offsets, b) = (leggauss(math.ceil(2 * s + 2) if s else 1) for s in spans)
+        weights = a[:, None, None] * b[:, None] * b / 8
+        return 1 + colours * self.bandwidth / 2, offsets * self.pixel_width / 2, weights
+
+    @property
+    def exposures(self) -> NDArray[np.float64]:
+        """The exposure time of each frame of a set, in seconds."""
+        return np.full(len(self.sequence), self.frame_time)
 
     @property
     def n_sets(self) -> int:
@@ -81,7 +166,7 @@ class SceneModel:
     @property
     def fwhm(self) -> float:
         """The width of the PSF in pixels."""
-        return AIRY_FWHM * self.sampling
+        return math.hypot(AIRY_FWHM * self.sampling, _BOX_FWHM * self.pixel_width)
 
     @property
     def labels(self) -> NDArray[np.int16]:
@@ -107,7 +192,7 @@ class SceneModel:
         image = np.zeros(self.shape) if self.extra is None else self.extra.copy()
         if not isinstance(self.planets, str):
             for x, y, contrast in self.planets:
-                image += contrast * _airy(self.shape, x, y, self.sampling)
+                image += contrast * self._airy(self.shape, x, y)
             return image
         level, labels = self.speckle_level, self.labels
         for label in range(1, len(self.regions) + 1):
@@ -132,13 +217,18 @@ class SceneModel:
         ndarray
             Photons, without noise.
         """
-        return self.psf_peak * _airy((size, size), size // 2, size // 2, self.sampling)
+        return self.psf_peak * self._airy((size, size), size // 2, size // 2)
 
-
-def _airy(shape: tuple[int, int], x: float, y: float, sampling: float) -> NDArray[np.float64]:
-    rows, columns = np.indices(shape)
-    r = np.maximum(np.pi * np.hypot(columns - x, rows - y) / sampling, 1e-9)
-    return (2 * j1(r) / r) ** 2
+    def _airy(self, shape: tuple[int, int], x: float, y: float) -> NDArray[np.float64]:
+        """Return a point source as the pixels see it, with a peak of 1 if it is centred on one."""
+        rows, columns = np.indices(shape)
+        dx, dy = np.append(columns - x, 0), np.append(rows - y, 0)
+        (colours, offsets, weights), image = self.quadrature, np.zeros(len(dx))
+        for (c, i, j), weight in np.ndenumerate(weights):
+            r = np.pi * np.hypot(dx + offsets[j], dy + offsets[i]) / (self.sampling * colours[c])
+            r = np.maximum(r, 1e-9)
+            image += weight * (2 * j1(r) / r / colours[c]) ** 2
+        return image[:-1].reshape(shape) / image[-1]
 
 
 def _noises(noises: Sequence[str]) -> tuple[str, ...]:

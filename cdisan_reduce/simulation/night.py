@@ -4,20 +4,25 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..io.output import PathLike
+from .bench import multiply_electrons
 from .folder import fill_folder
-from .layouts import Content, lay_out, regroup, timed_cube
+from .layouts import Content, lay_out, timed_cube
+from .parameters import FLAWS
 from .recording import truth_hdus
 from .scene import Scene
+from .stream import regroup
 
 _SPECKLES = Scene(contrast=1e-4, flux=4000, static=0.5, t0=0.2, regions=(1,))
 _SCENE = replace(_SPECKLES, intervals=80, read_noise=3, shape=(48, 48), sampling=3)
+_SCENE = replace(_SCENE, planets=[(35, 30, 1e-5)])
 _MIDNIGHT = datetime(2026, 3, 15, tzinfo=UTC)
 _STAR = 24  # its x and y
 _ARCSEC_PER_PIXEL = 0.01
@@ -30,7 +35,8 @@ _PSF_EXPOSURE = 2e-4  # seconds; in a science frame's 0.01 the star would satura
 _FLAT_LEVEL = 4e4  # electrons
 _CALIBRATION_FRAMES = 24
 _FRAMES_PER_FILE = 425  # so that sets span files
-_NBYTES = 20e6
+_BYTES_PER_INTERVAL = 250e3  # of both targets, with a share of the calibrations
+CHANGES = (*FLAWS, "nonlinearity", "probed", "probe_offset", "planets", "extra", "intervals")
 
 
 class _Target(NamedTuple):
@@ -40,21 +46,21 @@ class _Target(NamedTuple):
     dec: float
     layout: str
     start: datetime
-    planets: tuple[tuple[float, float, float], ...]
 
 
 _BEFORE, _AFTER = _MIDNIGHT - timedelta(seconds=8), _MIDNIGHT + timedelta(hours=1)
 _TARGETS = (
-    _Target("SIM-A", "H", 165.0, 36.0, "interleaved", _BEFORE, ((35, 30, 1e-5),)),
-    _Target("SIM-B", "J", 210.0, -20.0, "table", _AFTER, ()),
+    _Target("SIM-A", "H", 165.0, 36.0, "interleaved", _BEFORE),
+    _Target("SIM-B", "J", 210.0, -20.0, "table", _AFTER),
 )
 
 
 class _Camera:
     """Turns electrons into uint16 frames with a pedestal, a flat field and bad pixels."""
 
-    def __init__(self, seed: int):
-        self.rng = rng = np.random.default_rng(seed)
+    def __init__(self, scene: Scene):
+        self.scene = scene
+        self.rng = rng = np.random.default_rng(scene.seed)
         self.bias = _PEDESTAL + rng.normal(0, 5, _SCENE.shape)
         self.current = np.zeros(_SCENE.shape)
         for x, y in _HOT_PIXELS:
@@ -68,11 +74,16 @@ class _Camera:
     def read(self, light: NDArray, band: str, exposure: float) -> NDArray[np.uint16]:
         """Expose to `light` (frames, ny, nx): the mean electrons of a pixel of unit response."""
         mean = light * self.flats[band] + self.current * exposure
-        electrons = self.rng.poisson(mean) + self.rng.normal(0, _SCENE.read_noise, mean.shape)
-        return np.clip(np.rint(electrons / _GAIN + self.bias), 0, 65535).astype(np.uint16)
+        electrons = multiply_electrons(self.rng.poisson(mean), self.scene.em_gain, self.rng)
+        counts = (electrons + self.rng.normal(0, _SCENE.read_noise, mean.shape)) / _GAIN + self.bias
+        if self.scene.response is not None:
+            counts = self.scene.response.recorded(counts)
+        return np.clip(np.rint(counts), 0, 65535).astype(np.uint16)
 
 
-def simulate_night(output: PathLike, *, seed: int = 0, overwrite: bool = False) -> list[Path]:
+def simulate_night(
+    output: PathLike, *, seed: int = 0, overwrite: bool = False, **changes: Any
+) -> list[Path]:
     """Write a small night (16 MB) for ``cdisan night`` to sort and reduce.
 
     It crosses midnight, in one folder for each UTC date. There are darks, flats, PSF frames and
@@ -88,6 +99,9 @@ def simulate_night(output: PathLike, *, seed: int = 0, overwrite: bool = False) 
         Fixes every random draw.
     overwrite : bool
         Whether to replace an earlier simulated night in the folder.
+    **changes
+        Any flaw of a real bench that `Scene` takes, such as `pixel_width`, and its `probed`,
+        `probe_offset` and `intervals`. `planets` and `extra` are given to SIM-A.
 
     Returns
     -------
@@ -101,18 +115,24 @@ def simulate_night(output: PathLike, *, seed: int = 0, overwrite: bool = False) 
     >>> sorted({path.parts[1] for path in paths})
     ['2026-03-14', '2026-03-15', 'truth']
     """
-    files = _files(replace(_SCENE, seed=seed))
-    return fill_folder(output, files, _NBYTES, overwrite, known=["truth/SIM-A.fits"])
+    if fixed := sorted(set(changes) - set(CHANGES)):
+        remedy = f"Change only `seed`, `{'`, `'.join(CHANGES)}`"
+        raise InputError(f"`{fixed[0]}` cannot be changed in this fixed night", remedy)
+    scene = replace(_SCENE, seed=seed, **changes)
+    nbytes = scene.intervals * _BYTES_PER_INTERVAL
+    return fill_folder(output, _files(scene), nbytes, overwrite, known=["truth/SIM-A.fits"])
 
 
 def _files(base: Scene) -> Iterator[tuple[str, Content]]:
-    camera, exposure = _Camera(base.seed), base.frame_time
+    camera, exposure = _Camera(base), base.frame_time
     evening, morning = _MIDNIGHT - timedelta(hours=2), _MIDNIGHT + timedelta(hours=3)
 
     def calibration(
         name: str, light: NDArray | float, header: fits.Header, start: datetime
     ) -> tuple[str, Content]:
         light = np.broadcast_to(light, (_CALIBRATION_FRAMES, *base.shape))
+        if base.em_gain > 1:
+            header["EMGAIN"] = base.em_gain
         frames = camera.read(light, header["FILTER"], header["EXPTIME"])
         return f"{start:%Y-%m-%d}/{name}.fits", fits.HDUList([timed_cube(frames, header, start)])
 
@@ -121,10 +141,8 @@ def _files(base: Scene) -> Iterator[tuple[str, Content]]:
     short = _header("dark", _PSF_EXPOSURE, "J")
     yield calibration("calib/dark_3", 0, short, morning + timedelta(minutes=1))
     for index, target in enumerate(_TARGETS):
-        # The camera adds photon and read noise, after the flat field.
-        scene = replace(
-            base, planets=target.planets, noises=("speckle",), seed=base.seed ^ (index << 40)
-        )
+        scene = base if index == 0 else replace(base, planets=(), extra=None)
+        scene = replace(scene, seed=base.seed ^ (index << 40))
         flat = _header("flat", exposure, target.band)
         start = evening + timedelta(minutes=5 + index)
         yield calibration(f"calib/flat_{target.band}", _FLAT_LEVEL, flat, start)
@@ -133,7 +151,9 @@ def _files(base: Scene) -> Iterator[tuple[str, Content]]:
         header = _header("psf", _PSF_EXPOSURE, target.band, target)
         yield calibration(f"{target.name}/psf", star, header, target.start - timedelta(minutes=2))
 
-        light = regroup(scene.batches(), _FRAMES_PER_FILE)
+        # The camera adds its noise and its flaws, after the flat field.
+        ideal = replace(scene, noises=("speckle",), nonlinearity=None, em_gain=1.0)
+        light = regroup(ideal.batches(), _FRAMES_PER_FILE)
         cubes = (camera.read(cube, target.band, exposure) for cube in light)
         header = _header("science", exposure, target.band, target)
         for name, hdus in lay_out(cubes, scene, target.layout, header, target.start):

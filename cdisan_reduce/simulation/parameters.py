@@ -32,6 +32,8 @@ class Number:
         The flag's help, which ends with the default in brackets.
     unit : str
         The unit of a plain number. A Quantity is converted to it.
+    card : str
+        The header card that records the value in simulated frames.
     whole : bool
         Whether the value must be a whole number.
     length : int, optional
@@ -44,6 +46,7 @@ class Number:
     help: str = ""
     unit: str = ""
     _: KW_ONLY
+    card: str = ""
     whole: bool = False
     length: int | None = 1
     above: float | None = None
@@ -97,6 +100,12 @@ def _t0(help: str) -> Number:
     return Number("SECONDS", help, "s", at_least=1e-6, at_most=1e7)
 
 
+def _flaw(
+    card: str, symbol: str, help: str, at_most: float, unit: str = "", at_least: float = 0
+) -> Number:
+    return Number(symbol, help, unit, card=card, at_least=at_least, at_most=at_most)
+
+
 def check_all(parameters: dict[str, Number], values: dict[str, Any]) -> dict[str, Any]:
     """Return the checked value of each of `parameters` that `values` holds."""
     return {k: parameters[k].check(f"`{k}`", v) for k, v in values.items() if k in parameters}
@@ -135,6 +144,22 @@ SCENE = {
     "regions": Number("B,...", "strips' contrast over C (100,10,1,0.1,0.01)", above=0, length=None),
     "sampling": Number("PIXELS", "pixels per lambda/D (2)", "pix", at_least=2, at_most=64),
     "t0": _t0("the speckles' time constant (0.036)"),
+}
+OPTICS = {
+    "center": Number("X,Y", "the star's pixel (the middle of the frame)", "pix", length=2),
+    "probed": Number("INNER,OUTER", "the probed region, in lambda/D", at_least=0, length=2),
+    "probe_offset": Number("X,Y", "of the probes, in D", at_least=-0.5, at_most=0.5, length=2),
+}
+FLAWS = {
+    "pixel_width": _flaw("SIMPIXEL", "PIXELS", "width over which a pixel averages (0)", 2, "pix"),
+    "bandwidth": _flaw("SIMBAND", "SHARE", "filter width over wavelength (0)", 0.5),
+    "wind": _flaw("SIMWIND", "SPEED", "pupil diameters blown by in a set (0)", 1),
+    "lag": _flaw("SIMLAG", "FRAMES", "frames by which the mirror is late (0)", 1, at_least=-1),
+    "rolling_shutter": _flaw("SIMROLL", "FRAMES", "further lag of the top row (0)", 1, at_least=-1),
+    "settling": _flaw("SIMSETTL", "FRAMES", "the mirror's time constant in frames (0)", 10),
+    "starlight": _flaw("SIMSTAR", "RMS", "relative rms of the star's brightness (0)", 1),
+    "starlight_sets": _flaw("SIMSTART", "SETS", "sets in which it changes (50)", 1e9, at_least=0.1),
+    "em_gain": _flaw("EMGAIN", "GAIN", "mean gain of an EMCCD's register (1)", 1e5, at_least=1),
 }
 WRITING = {
     "frames_per_file": _count("COUNT", "the most frames in a file (1000)", None),

@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..headers import record_step
+from ..instrument.nonlinearity import LINEAR_CARD
 from ..io.output import PathLike
 from ..io.products import product_hdus
 from ..progress import progress
 from .folder import fill_folder
-from .layouts import SIMULATED, cube_length, lay_out, regroup
+from .layouts import SIMULATED, cube_length, lay_out
 from .parameters import WRITING, checked
 from .scene import Scene
+from .stream import regroup
 
 TRUTH_FILES = ("truth.fits", "regions.fits", "psf.fits")
 _START = datetime(2026, 3, 14, 10, tzinfo=UTC)
@@ -87,6 +89,8 @@ def simulate(
     header["GAIN"] = (1.0, "[electron/adu]")
     header["PSFPEAK"] = (scene.psf_peak, "[adu] the unocculted star's peak in one frame")
     header["FWHM"] = (scene.fwhm, "[pixel] of the PSF")
+    if scene.imaged:
+        header["STARX"], header["STARY"] = ((at, "[pixel] the star, 0-based") for at in scene.star)
     regions = _marked(scene.labels, "regions", scene)
     truths = truth_hdus(scene), regions, _marked(scene.psf(), "psf", scene, "adu")
 
@@ -117,5 +121,8 @@ def truth_hdus(scene: Scene) -> fits.HDUList:
 def _marked(image: NDArray, kind: str, scene: Scene, unit: str = "", **more: Any) -> fits.HDUList:
     """Return an image as a product, which readers of the folder pass over."""
     header = fits.Header([("CDISPROD", kind), SIMULATED, ("FWHM", scene.fwhm, "[pixel]")])
+    header[LINEAR_CARD] = (True, "free of the detector's non-linearity")
+    if scene.imaged:
+        header["STARX"], header["STARY"] = scene.star if kind != "psf" else (len(image) // 2,) * 2
     record_step(header, "simulate", **vars(scene))
     return product_hdus(CCDData(image, unit=unit, meta=header), more)

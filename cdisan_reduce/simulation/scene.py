@@ -60,6 +60,34 @@ class Scene(SceneModel):
         Further incoherent light, such as a disc, in contrast.
     t0 : float
         The speckles' time constant in seconds. It sets only the times in written files.
+    center : tuple of float, optional
+        The star's 0-based (x, y), by default the middle of the frame. With this or any of the next
+        five, the frames show a pupil imaged about the star, in place of the paper's window.
+    probed : tuple of float, optional
+        The probes light only ``abs(x) > inner`` within a radius of ``outer``, in lambda/D. By
+        default they light the whole frame.
+    probe_offset : tuple of float
+        Where the mirror's shapes are centred, (x, y) in diameters from the pupil's centre.
+    pixel_width : float
+        The width in pixels over which a pixel averages: 0 for points, 1 for a real camera.
+    bandwidth : float
+        The filter's width over its wavelength.
+    wind : float
+        The pupil diameters by which the varying phase is blown along x during a set.
+    lag : float
+        The frames by which the mirror is late for row 0. It is negative for an early mirror.
+    rolling_shutter : float
+        The frames by which it is later still for the top row.
+    settling : float
+        The time constant, in frames, with which the mirror approaches each shape.
+    starlight : float
+        The relative rms of the star's and its planets' brightness.
+    starlight_sets : float
+        The sets after which that brightness has a correlation of 1/e.
+    nonlinearity : path-like or array-like, optional
+        The correction, as `cdisan_reduce.reduce` takes it, that the frames are to need.
+    em_gain : float
+        The mean gain of an EMCCD's register. It adds noise, and is divided out of the frames.
 
     Examples
     --------

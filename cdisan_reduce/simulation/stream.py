@@ -1,28 +1,23 @@
 """Turn a scene into frames, batch by batch."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..tags import SKIP, STATES, state_of
+from .bench import bench_sets
+from .boiling import knot_weights, random_keys
 from .kernels import expose
+from .mirror import commands
 from .model import SceneModel
 from .speckles import Speckles
 
 _BATCH_BYTES = 16e6  # large enough to hide Python's overhead
 
 Fields = Callable[[int], NDArray[np.complex64]]
-
-
-def random_keys(seed: int) -> dict[str, np.uint64]:
-    """Return an independent key for each use of random numbers."""
-    uses = ("speckles", "detector", "jitter")
-    keys = np.random.SeedSequence(seed).generate_state(len(uses), np.uint64)
-    return dict(zip(uses, keys, strict=True))
 
 
 def speckle_fields(scene: SceneModel) -> Fields:
@@ -35,11 +30,13 @@ def stream(
     scene: SceneModel, sets: int | None = None, threads: int = 1, fields: Fields | None = None
 ) -> Iterator[NDArray[np.float32]]:
     """Yield the frames, `sets` sets at a time. Scenes that run side by side can share `fields`."""
-    fields = fields or speckle_fields(scene)
     places, pixels = len(scene.sequence), math.prod(scene.shape)
     per_t0 = scene.sets_per_t0 * places
     sets = sets or 2 ** max(int(math.log2(_BATCH_BYTES / (4 * places * pixels))), 0)
-    keys = random_keys(scene.seed)
+    if scene.imaged or scene.flaws:
+        yield from regroup(bench_sets(scene), sets * places)
+        return
+    fields, keys = fields or speckle_fields(scene), random_keys(scene.seed)
     jitter = np.random.default_rng(keys["jitter"])
 
     speckle = np.sqrt(scene.speckle_level * scene.psf_peak).ravel()
@@ -81,8 +78,8 @@ def stream(
             fresh = order(needed(first), needed(first + sets))
 
             frames = np.empty((len(frame), pixels), np.float32)
-            shapes = _probes(scene, len(frame) // places, jitter)
-            weights = np.column_stack([*_weights(scene, frame), shapes.real, shapes.imag])
+            shapes = np.mean(commands(scene, len(frame) // places, jitter), axis=0).ravel()
+            weights = np.column_stack([*knot_weights(scene, frame), shapes.real, shapes.imag])
             weights = weights.astype(np.float32)
             edges = np.unique(np.linspace(0, len(frame), 4 * threads - 2).astype(int))
             list(apply(fill, map(slice, edges, edges[1:])))
@@ -98,24 +95,15 @@ def _continue(knots: NDArray, fresh: Iterator[NDArray], correlation: float) -> N
     return np.array(series)
 
 
-def _weights(scene: SceneModel, frame: NDArray[np.int64]) -> tuple[NDArray, NDArray]:
-    """Return each frame's weights of the old and the new field, which keep the mean intensity."""
-    places = len(scene.sequence)
-    per_t0 = scene.sets_per_t0 * places
-    moment = frame if "speckle" in scene.noises else frame - frame % places
-    w = (moment % per_t0 + 1) / per_t0
-    norm = np.sqrt(w**2 + (1 - w) ** 2 + 2 * scene.correlation * w * (1 - w))
-    return (1 - w) / norm, w / norm
-
-
-def _probes(scene: SceneModel, sets: int, rng: np.random.Generator) -> NDArray[np.complex128]:
-    """Return the probe field of each frame of some sets, in units of its amplitude."""
-    second = 1j * np.exp(1j * math.radians(scene.theta))
-    states = np.array([0, 1, -1, second, -second])
-    states = states * (1 + scene.jitter * rng.standard_normal((sets, len(STATES))))
-    held = [place for place, tag in enumerate(scene.sequence) if tag != SKIP]
-    state = np.array([STATES.index(state_of(scene.sequence[place])) for place in held])
-    places = np.arange(len(scene.sequence))
-    before = state[np.searchsorted(held, places, side="right") - 1]
-    after = state[np.searchsorted(held, places) % len(held)]
-    return ((states[:, before] + states[:, after]) / 2).ravel()
+def regroup(batches: Iterable[NDArray], length: int) -> Iterator[NDArray]:
+    """Yield the same frames, `length` at a time; the last cube may be shorter."""
+    held: list[NDArray] = []
+    room = length
+    for batch in batches:
+        while len(batch) >= room:
+            yield np.concatenate([*held, batch[:room]])
+            held, batch, room = [], batch[room:], length
+        held.append(batch)
+        room -= len(batch)
+    if room < length:
+        yield np.concatenate(held)

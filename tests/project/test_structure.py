@@ -11,7 +11,8 @@ from cdisan_reduce.settings.schema import OPTIONS, REDUCING, options_of
 
 # Members of public classes that their docstrings declare internal.
 INTERNAL = {
-    "Moments": {"sums", "windows", "flags", "cycle", "timed", "ledger", "header", "theta", "gain"}
+    "Scene": {"imaged", "response", "quadrature"},
+    "Moments": {"sums", "windows", "flags", "cycle", "timed", "ledger", "header", "theta", "gain"},
 }
 NOT_CONSTRUCTED = {"Moments", "Reduction", "Summary", "Plan", "ProbeDesign"}
 

@@ -117,7 +117,7 @@ def test_the_extra_image_is_never_overwritten(tmp_path, cdisan):
         (("--threads", 0), "threads.? is 0"),
         (("-N", "1e4", "--t0", "1e7", "--size", "5x2"), "1000 years"),
         (("--layout", "split", "--sequence", "0,0,1+,1-,2+,2-"), "repeats a tag"),
-        (("--night", "-N", 5), "fixed night"),
+        (("--night", "-M", 5), "fixed night"),
     ],
 )
 def test_an_impossible_simulation_is_refused_before_it_starts(tmp_path, cdisan, flags, words):
