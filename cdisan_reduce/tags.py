@@ -1,7 +1,8 @@
 """Tags: which mirror state and which half-exposure a frame holds.
 
 A canonical tag is a state with an optional half (``0a``, ``1+b``, ``2-``), or ``x`` for a frame
-to skip. A *cycle* is the tuple of canonical tags of one set, in time order.
+to skip. The states are ``0`` and both signs of each of two to nine probes. A *cycle* is the tuple
+of canonical tags of one set, in time order.
 """
 
 import re
@@ -9,13 +10,21 @@ from collections.abc import Collection, Iterable
 
 from .errors import InputError
 
-STATES = ("0", "1+", "1-", "2+", "2-")
 SKIP = "x"
-PAPER_CYCLE = tuple(state + half for state in STATES for half in "ab")
+MOST_PAIRS = 9  # a tag has one digit for its probe
 MAX_CYCLE_LENGTH = 10_000
 
-_TAG = re.compile(r"(0|[12][+-]|[+-][12])\s*([ab12]?)")
+_TAG = re.compile(r"(0|[1-9][+-]|[+-][1-9])\s*([ab12]?)")
 _HALVES = {"": "", "a": "a", "b": "b", "1": "a", "2": "b"}
+
+
+def paper_order(pairs: int, halves: bool) -> tuple[str, ...]:
+    """Return the tags of a complete set: the unprobed state, and then each probe in turn."""
+    states = ("0", *(f"{k + 1}{sign}" for k in range(pairs) for sign in "+-"))
+    return tuple(state + half for state in states for half in "ab") if halves else states
+
+
+STATES, PAPER_CYCLE = paper_order(2, halves=False), paper_order(2, halves=True)
 
 
 def parse_tag(text: str) -> str:
@@ -27,7 +36,8 @@ def parse_tag(text: str) -> str:
     if match is None:
         raise InputError(
             f"{text[:40]!r} is not a tag",
-            "Use a state (0, 1+, 1-, 2+, 2-) with an optional half (a, b), or x to skip a frame",
+            f"Use a state (0, 1+, 1-, 2+, 2-, and so on up to {MOST_PAIRS}-) with an optional half "
+            "(a, b), or x to skip a frame",
         )
     state, half = match.groups()
     return (state[::-1] if state[0] in "+-" else state) + _HALVES[half]
@@ -53,9 +63,30 @@ def probes_of(cycle: Iterable[str]) -> str:
     return "123456789"[: max([2, *(int(tag[0]) for tag in cycle if tag != SKIP)])]
 
 
-def needed_tags(cycle: Iterable[str]) -> tuple[str, ...]:
-    """Return the ten tags, or without halves the five, that make a complete set."""
-    return PAPER_CYCLE if has_halves(cycle) else STATES
+def states_of(cycle: Iterable[str]) -> tuple[str, ...]:
+    """Return the states that a set needs, in the paper's order."""
+    return paper_order(len(probes_of(cycle)), halves=False)
+
+
+def needed_tags(cycle: Collection[str]) -> tuple[str, ...]:
+    """Return the tags that make a complete set, in the paper's order."""
+    return paper_order(len(probes_of(cycle)), has_halves(cycle))
+
+
+def _why_needed(found: Collection[str]) -> str:
+    """Explain what a recording cannot measure with only these tags."""
+    digits = {tag[0] for tag in found}
+    if "0" not in digits:
+        return (
+            ". The unprobed frame is the image from which the speckles are subtracted, and the "
+            "probes' intensity is measured against it"
+        )
+    if len(digits - {"0", SKIP}) == 1:
+        return (
+            ". One pair of probes measures only one of the field's two components, and the "
+            "speckles in the other would pass for planets"
+        )
+    return ""
 
 
 def complete_tags(found: Collection[str], *, of_frames: bool = False) -> tuple[str, ...]:
@@ -70,7 +101,8 @@ def complete_tags(found: Collection[str], *, of_frames: bool = False) -> tuple[s
         cause = "missing state: no frame is tagged" if of_frames else "the sequence lacks"
         advice = ". Check that every file was given" if of_frames else ", in any order"
         raise InputError(
-            f"{cause} {', '.join(missing)}", f"A set needs all of {','.join(needed)}{advice}"
+            f"{cause} {', '.join(missing)}{_why_needed(found)}",
+            f"A set needs all of {','.join(needed)}{advice}",
         )
     return needed
 

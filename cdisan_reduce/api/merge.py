@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.preparation import load_theta
+from ..engine.probe_phases import load_phases
 from ..errors import InputError, about
 from ..headers import record_step
 from ..io.cards import number
 from ..io.fitsfiles import open_fits
 from ..io.metadata import set_times
 from ..io.output import check_outputs
-from ..moments.moments import Moments
+from ..moments.moments import Moments, have_other_probes, with_phases
 from ..products.reduction import Reduction, product_paths, solve
+from ..products.steps import as_step
 from ..progress import progress
 from ..settings.schema import Settings
 
@@ -38,13 +39,19 @@ def _start(part: Moments | Path) -> float:
         return number(hdus[0].header, "MJD-OBS") or np.inf
 
 
-def _disagreements(total: Moments, part: Moments, keep_theta: bool) -> list[str]:
+def _same_phases(total: Moments, part: Moments) -> bool:
+    ours, theirs = (each.modulation.phases for each in (total, part))
+    ours, theirs = (each.reshape(len(each), -1) for each in (ours, theirs))
+    return np.allclose(ours, theirs, equal_nan=True)
+
+
+def _disagreements(total: Moments, part: Moments, keep_phases: bool) -> list[str]:
     """Refuse a part that cannot join the total, and remark on one that perhaps should not."""
-    ours, theirs = (0.0 if each.theta is None else each.theta for each in (total, part))
-    if keep_theta and total.shape == part.shape and not np.allclose(ours, theirs, equal_nan=True):
+    comparable = (total.shape, total.probes) == (part.shape, part.probes)
+    if keep_phases and comparable and not _same_phases(total, part):
         raise InputError(
-            "these moments were reduced with another theta than those before",
-            "Say which to use with `theta`",
+            "these moments were reduced with another theta, or other phases, than those before",
+            "Say which to use with `theta` or `probe_phases`",
         )
     return [
         f"The parts differ in {name}: {total.header[name]!r} and {part.header[name]!r}."
@@ -57,20 +64,25 @@ def merge(
     parts: Part | Iterable[Part],
     *,
     theta: Any = None,
+    probe_phases: Any = None,
+    allow_unprobed: bool = False,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Reduction:
     """Join the moments of parts of a recording, and work out the images.
 
-    The parts must share their pixels and probes. Each keeps the calibration it was reduced with.
+    The parts must share their pixels and their probes' phases. Each keeps the calibration it was
+    reduced with. Parts whose probes differ in brightness are added as the steps of a loop are.
 
     Parameters
     ----------
     parts : Moments, Reduction or path-like, or several
         A path names a ``moments.fits`` or its folder. The parts are put in order of time if they
         state it. Only the variance depends on the order, and only slightly.
-    theta : float, Quantity, array or path-like, optional
-        As in `reduce`. By default, that which the parts were reduced with.
+    theta, probe_phases : float, Quantity, array or path-like, optional
+        As in `reduce`. By default, those which the parts were reduced with.
+    allow_unprobed : bool
+        Whether to accept images in which every pixel is masked.
     output : path-like, optional
         A folder to write the products into.
     overwrite : bool
@@ -88,13 +100,15 @@ def merge(
     >>> merge([reduce(half, sequence="0,1+,1-,2+,2-") for half in halves]).moments.n_sets
     80
     """
-    theta = Settings().updated(theta=theta).theta
+    settings = Settings().updated(theta=theta, probe_phases=probe_phases)
+    keep_phases = theta is None and probe_phases is None
     given = [parts] if isinstance(parts, Moments | Reduction | str | os.PathLike) else parts
     ordered = sorted(map(_resolved, given), key=_start)
     if not ordered:
         raise InputError("there is nothing to merge", "Name at least one moments file")
     if output is not None:
-        check_outputs(product_paths(output), inputs=[*ordered, theta], overwrite=overwrite)
+        inputs = [*ordered, *settings.files]
+        check_outputs(product_paths(output), inputs=inputs, overwrite=overwrite)
 
     total: Moments | None = None
     notes, ends = [], []
@@ -103,7 +117,9 @@ def merge(
             part = item if isinstance(item, Moments) else Moments.read(item)
             ends.append(number(part.header, "MJD-END"))
             with about(item):
-                notes += [] if total is None else _disagreements(total, part, theta is None)
+                notes += [] if total is None else _disagreements(total, part, keep_phases)
+                if total is not None and have_other_probes(total, part):
+                    total, part = as_step(total), as_step(part)
                 total = part if total is None else total + part
             advance(1)
     assert total is not None
@@ -111,10 +127,13 @@ def merge(
     header = total.header.copy()
     set_times(header, None, max(filter(None, ends), default=None))
     names = [item if isinstance(item, Path) else "moments in memory" for item in ordered]
-    record_step(header, "merge", parts=names, theta=theta)
-    if theta is not None:
-        total = replace(total, theta=load_theta(theta, total.shape))
-    result = solve(replace(total, header=header), remarks=dict.fromkeys(notes))
+    record_step(
+        header, "merge", parts=names, theta=settings.theta, probe_phases=settings.probe_phases
+    )
+    if not keep_phases:
+        total = with_phases(total, load_phases(settings, total.cycle, total.shape))
+    total = replace(total, header=header)
+    result = solve(total, remarks=dict.fromkeys(notes), allow_unprobed=allow_unprobed)
     if output is not None:
         result.write(output, overwrite=overwrite)
     return result

@@ -17,11 +17,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--theta", metavar="DEG", help="as in reduce; by default, that of the parts"
     )
+    parser.add_argument("--probe-phases", metavar="DEG,...|F", help="likewise")
+    parser.add_argument(
+        "--allow-unprobed", action="store_true", help="accept images with every pixel masked"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     """Merge the parts."""
     from ..api.merge import merge
 
-    result = merge(args.parts, theta=args.theta, output=args.output, overwrite=args.overwrite)
+    names = "theta", "probe_phases", "allow_unprobed", "output", "overwrite"
+    result = merge(args.parts, **{name: getattr(args, name) for name in names})
     log.info("Wrote the products of %d sets in %s.", result.moments.n_sets, args.output)

@@ -118,4 +118,5 @@ class Job:
             incomplete={self.acquisition.key: self.source.n_dropped},
             notes=(*self.notes, *self.source.notes, *self.calibration.notes),
         )
-        return solve(replace(moments, ledger=ledger, header=self.acquisition.header), quiet=quiet)
+        closed = replace(moments, ledger=ledger, header=self.acquisition.header)
+        return solve(closed, quiet=quiet, allow_unprobed=self.settings.allow_unprobed)

@@ -8,17 +8,13 @@ from collections.abc import Iterable
 from typing import Any
 
 import astropy.units as u
-import numpy as np
-from numpy.typing import NDArray
 
-from ..errors import InputError
 from ..headers import record_step
 from ..instrument.calibration import load_calibration
 from ..instrument.cameras import first_headers
 from ..instrument.star import find_star
 from ..io.cards import plate_scale
 from ..io.metadata import product_header, set_times
-from ..io.products import read_array
 from ..io.wcs import celestial_wcs, header_wcs, wcs_cards
 from ..moments.accumulator import Acquisition
 from ..moments.screening.screen import Screening
@@ -27,37 +23,11 @@ from ..sources.arrays import header_of, is_frames, open_array
 from ..sources.recording import Recording, open_recording
 from ..sources.source import Source
 from .job import Job
+from .probe_phases import load_phases
 
 log = logging.getLogger(__name__)
 
 _NAMED_INPUTS = 6  # The history gives more files than this by their first and last.
-_MOST_THETA = 89  # Degrees. At 90 the probes are parallel, and measure one quadrature only.
-
-
-def load_theta(theta: Any, shape: tuple[int, int]) -> NDArray[np.float64] | None:
-    """Return the probes' departure from a right angle in degrees: one value, or a map."""
-    if theta is None:
-        return None
-    path = theta if isinstance(theta, str) else None
-    if path is not None:
-        theta, header = read_array(path, what="theta map")
-        theta = np.degrees(theta) if str(header.get("BUNIT")).lower().startswith("rad") else theta
-    degrees = np.array(theta, dtype=np.float64)
-    if degrees.shape not in ((), shape):
-        raise InputError(
-            f"the theta map has shape {degrees.shape}, and the frames {shape}",
-            "Give one number, or a map on the frames' pixels",
-            path,
-        )
-    # A map may be blank or wild outside the probed region; those pixels end up masked.
-    degrees = np.where(np.abs(degrees) < _MOST_THETA, degrees, np.nan)
-    if np.isnan(degrees).all():
-        raise InputError(
-            f"`theta` is not between -{_MOST_THETA} and {_MOST_THETA} degrees",
-            "Give the angle between the probes less 90 degrees",
-            path,
-        )
-    return degrees
 
 
 def open_inputs(
@@ -139,7 +109,7 @@ def job_for(source: Source, settings: Settings, inputs: Any = None) -> Job:
         key=_key(source),
         unit=unit if peak is None else u.dimensionless_unscaled,
         header=kept,
-        theta=load_theta(settings.theta, shape),
+        phases=load_phases(settings, source.cycle, shape),
         gain=None if gain is None else gain * (peak or 1.0),
     )
     return Job(

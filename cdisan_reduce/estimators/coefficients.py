@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from ..tags import PAPER_CYCLE, STATES, parse_cycle
+from ..tags import PAPER_CYCLE, parse_cycle, states_of
 
 
 def san_coefficients(
@@ -30,6 +30,11 @@ def san_coefficients(
         Shape (sets, ny, nx). NaN where a probe's measured intensity is zero.
     """
     cycle = parse_cycle(sequence)
+    if len(states_of(cycle)) > 5:
+        raise InputError(
+            "p and q belong to two pairs of probes, and the sequence has more",
+            "Take the field from Reduction.field or Reducer.latest_field",
+        )
     values = np.asarray(frames, dtype=np.float64)
     if values.ndim != 3 or len(values) % len(cycle):
         raise InputError(
@@ -43,7 +48,7 @@ def san_coefficients(
         halves = [tag for tag in (state, state + "a", state + "b") if tag in cycle]
         return np.mean([sets[:, tags == tag].mean(axis=1) for tag in halves], axis=0)
 
-    zero, plus1, minus1, plus2, minus2 = map(intensity, STATES)
+    zero, plus1, minus1, plus2, minus2 = map(intensity, states_of(cycle))
 
     def coefficient(plus: NDArray, minus: NDArray) -> NDArray[np.float64]:
         probe = plus + minus - 2 * zero

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..moments.moments import Moments
+from .least_squares import least_squares_equation
 from .variance import box_mean, variance_of_mean
 
 
@@ -23,6 +24,8 @@ class Estimate:
         Header cards that describe the estimate: name, and (value, comment).
     notes : list of str
         Warnings in plain words.
+    phases : ndarray or None
+        The probes' phases in degrees, shape (pairs, ny, nx), if the data refined them.
     """
 
     image: NDArray[np.float64]
@@ -30,10 +33,13 @@ class Estimate:
     mask: NDArray[np.bool_]
     cards: dict[str, tuple[object, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    phases: NDArray[np.float64] | None = None
 
 
 def equation(moments: Moments, subtract_noise: bool) -> tuple[NDArray, dict[str, NDArray]]:
     """Return I_p, and its derivative by the mean of each sum."""
+    if len(moments.probes) > 2:
+        return least_squares_equation(moments, subtract_noise)
     theta = np.radians(0.0 if moments.theta is None else moments.theta)
     stretch = 1 / np.cos(theta) ** 2
     image = moments.mean("i0")
@@ -58,12 +64,19 @@ def equation(moments: Moments, subtract_noise: bool) -> tuple[NDArray, dict[str,
 
 
 def paper_estimate(moments: Moments, probed: NDArray[np.bool_], subtract_noise: bool) -> Estimate:
-    """Return I_p2 if `subtract_noise`, and otherwise I_p1.
+    """Return I_p2 if `subtract_noise`, and otherwise I_p1."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return estimate_from(moments, probed, *equation(moments, subtract_noise))
+
+
+def estimate_from(
+    moments: Moments, probed: NDArray[np.bool_], image: NDArray, slopes: dict[str, NDArray]
+) -> Estimate:
+    """Give the result of an equation its variance and mask.
 
     Masked pixels keep the value of the equation, or NaN where it has none.
     """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        image, slopes = equation(moments, subtract_noise)
         finite = np.isfinite(image)
         usable = probed & finite
         slopes = {name: np.where(finite, slope, 0) for name, slope in slopes.items()}

@@ -21,7 +21,7 @@ from .sums import table
 from .threads import available_cores, in_threads
 from .windows import WindowGrid, Windows, most_windows
 
-_HANDED_ON = ("cycle", "unit", "header", "theta", "gain")  # from `Acquisition` to `Moments`
+_HANDED_ON = ("cycle", "unit", "header", "phases", "gain", "corrected")  # to `Moments`
 _BATCH_BYTES = 84_000_000
 _PIXEL_SETS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
 
@@ -50,7 +50,7 @@ class Acquisition:
         How to look for faults, if at all.
     key : str
         Names the recording, so that `Moments` can tell its parts from those of another.
-    unit, header, theta, gain
+    unit, header, phases, gain
         As in `Moments`.
     """
 
@@ -65,7 +65,7 @@ class Acquisition:
     key: str
     unit: UnitBase
     header: fits.Header
-    theta: NDArray[np.float64] | None
+    phases: NDArray[np.float64] | None
     gain: float | None
 
 

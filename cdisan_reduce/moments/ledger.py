@@ -82,6 +82,11 @@ class Ledger:
         For each recording, the frames that belong to no complete set.
     notes : tuple of str
         Warnings about the inputs, in plain words.
+    steps : tuple of (str, int)
+        If the probes change, the recording and first set of each step. With more than one, the
+        sums are restated for the mean probes.
+    corrections : tuple of str
+        The corrections that any of those steps had.
     fingerprints : ndarray
         Those of a sample of the sets. Moments of format 1 have none.
     """
@@ -92,6 +97,8 @@ class Ledger:
     faults: tuple[Fault, ...] = ()
     incomplete: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    steps: tuple[tuple[str, int], ...] = ()
+    corrections: tuple[str, ...] = ()
     fingerprints: Fingerprints = field(
         default_factory=lambda: np.empty(0, np.uint64), compare=False, repr=False
     )
@@ -146,5 +153,7 @@ class Ledger:
             faults=joined_faults(self.faults + other.faults),
             incomplete={**self.incomplete, **other.incomplete},
             notes=tuple(dict.fromkeys(self.notes + other.notes)),
+            steps=tuple(sorted({*self.steps, *other.steps})),
+            corrections=tuple(dict.fromkeys(self.corrections + other.corrections)),
             fingerprints=joined_fingerprints(self.fingerprints, other.fingerprints),
         )

@@ -12,10 +12,15 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..io.output import atomic_path, check_outputs
+from ..modulation import Modulation
 from ..tags import has_halves, probes_of
 from .ledger import Ledger
+from .rescaling import differ, for_common_probes
 from .storage import read_fields, write_fields
+from .sums import table
 from .windows import WindowGrid, Windows
+
+WEIGHTED = "weighted_"  # begins the names of sums in which each step counts by its precision
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,8 +54,9 @@ class Moments:
     ledger: Ledger
     unit: UnitBase
     header: fits.Header  # cards for the products, the WCS among them
-    theta: NDArray[np.float64] | None  # degrees, one value or a map, as the user gave it
+    phases: NDArray[np.float64] | None  # of the probes, in degrees, if the user gave them
     gain: float | None  # photons in a frame per unit of intensity
+    corrected: bool  # whether the pass was made for the corrected estimator too
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -77,6 +83,17 @@ class Moments:
     def probes(self) -> str:
         """The digit of each pair of probes, as in the names of the sums: ``"12"`` for two."""
         return probes_of(self.cycle)
+
+    @property
+    def modulation(self) -> Modulation:
+        """The cycle, with the probes' phases."""
+        return Modulation(self.cycle, self.phases)
+
+    @property
+    def theta(self) -> NDArray[np.float64] | None:
+        """For two pairs of given phases, the angle between them less 90 degrees."""
+        given = self.phases is not None and len(self.phases) == 2
+        return np.asarray(self.modulation.phases[1] - 90) if given else None
 
     def mean(self, name: str) -> NDArray[np.float64]:
         """Return the mean over sets of one of the sums that the products page lists.
@@ -109,11 +126,27 @@ class Moments:
                 f"these moments are in {theirs}, and those before in {ours}",
                 "Reduce every part with a PSF peak, or none",
             )
+        if other.probes != self.probes:
+            raise InputError(
+                f"mixed numbers of pairs: these moments have {len(other.probes)} pairs of probes, "
+                f"and those before {len(self.probes)}",
+                "Reduce each kind apart, and combine the images",
+            )
         if other.has_halves != self.has_halves:
             raise InputError(
                 "some of the moments have halves and some have not",
                 "Reduce the two kinds apart, and combine their images",
             )
+
+    def _as_step(self) -> "Moments":
+        """Return only the sums that can be restated for other probes, named as a step."""
+        kept = table(len(self.probes), self.has_halves, corrected=False)
+        sums = {name: self.sums[name] for name in kept.names}
+        sums |= {name: each for name, each in self.sums.items() if name.startswith(WEIGHTED)}
+        rows = [self.windows.names.index(name) for name in kept.windowed]
+        windows = replace(self.windows, names=kept.windowed, sums=self.windows.sums[:, rows])
+        ledger = replace(self.ledger, steps=self.ledger.steps or (self.ledger.spans[0][:2],))
+        return replace(self, sums=sums, windows=windows, ledger=ledger)
 
     def __add__(self, other: "Moments") -> "Moments":
         if not isinstance(other, Moments):
@@ -121,6 +154,14 @@ class Moments:
         self._check_fits(other)
         if not (self.ledger.spans and other.ledger.spans):
             return self if self.ledger.spans else other
+        if not (self.n_sets and other.n_sets and have_other_probes(self, other)):
+            return self._pooled(other)
+        parts = a, b = self._as_step(), other._as_step()
+        restated = for_common_probes((a.sums, b.sums), (a.windows, b.windows), self.probes)
+        a, b = (replace(p, sums=s, windows=w) for p, (s, w) in zip(parts, restated, strict=True))
+        return a._pooled(b)
+
+    def _pooled(self, other: "Moments") -> "Moments":
         shift = self.ledger.shift_for(other.ledger)
         ledger = self.ledger.plus(other.ledger, shift)
 
@@ -133,20 +174,25 @@ class Moments:
         self.windows.add_to(windows)
         other.windows.add_to(windows, shift)
 
+        if self.n_sets and other.n_sets:
+            both = {
+                name: s + other.sums[name] for name, s in self.sums.items() if name in other.sums
+            }
+        else:  # A part without a set takes none of the other's sums away.
+            both = (self if self.n_sets else other).sums
         weights = self.n_sets, other.n_sets
         gain = None
         if self.gain and other.gain:
             gain = float(np.average([self.gain, other.gain], weights=np.maximum(weights, 1e-9)))
         return replace(
             self,
-            sums={
-                name: s + other.sums[name] for name, s in self.sums.items() if name in other.sums
-            },
+            sums=both,
             windows=windows,
             flags=self.flags | other.flags,
             timed=self.timed and other.timed and self.cycle == other.cycle,
             ledger=ledger,
             gain=gain,
+            corrected=self.corrected and other.corrected,
         )
 
     def __radd__(self, other: int) -> "Moments":
@@ -196,3 +242,20 @@ class Moments:
         Moments
         """
         return Moments(**read_fields(path))
+
+
+def have_other_probes(first: Moments, second: Moments) -> bool:
+    """Tell whether two parts belong to different steps, so that pooling them would be wrong."""
+    ours, theirs = first.ledger, second.ledger
+    if ours.steps or theirs.steps:
+        return ours.steps != theirs.steps or len(ours.steps) > 1
+    # The parts of one recording were searched for steps together.
+    recordings = {span.key for span in ours.spans + theirs.spans}
+    comparable = (first.shape, first.probes) == (second.shape, second.probes)
+    return len(recordings) > 1 and comparable and differ(first.sums, second.sums, first.probes)
+
+
+def with_phases(moments: Moments, phases: NDArray[np.float64] | None) -> Moments:
+    """Return the same sums for other phases, less the steps' corrections for the old ones."""
+    sums = {name: each for name, each in moments.sums.items() if not name.startswith(WEIGHTED)}
+    return replace(moments, sums=sums, phases=phases)

@@ -1,6 +1,7 @@
 """The layout of ``moments.fits``: maps for people first, then the sums for `merge`.
 
-This module deals in the fields of `Moments`, by name. Format 2 added ``FINGERPRINTS``.
+This module deals in the fields of `Moments`, by name. Format 2 added ``FINGERPRINTS``, and has
+``PHASES`` where format 1 had ``THETA``.
 """
 
 import json
@@ -18,6 +19,7 @@ from ..errors import InputError
 from ..io.fitsfiles import FORMAT_VERSION, open_fits
 from ..io.output import PathLike
 from ..io.wcs import is_wcs_card
+from ..modulation import phases_of_theta
 from .ledger import Fault, Ledger, Span
 from .windows import WindowGrid, Windows
 
@@ -44,7 +46,7 @@ def write_fields(
     account = asdict(ledger)
     fingerprints, account["runs"] = account.pop("fingerprints"), account.pop("spans")
     state = {
-        **{name: fields[name] for name in ("cycle", "timed", "gain")},
+        **{name: fields[name] for name in ("cycle", "timed", "gain", "corrected")},
         "sums": list(fields["sums"]),
         "windowed": windows.names,
         "grid": asdict(windows.grid),
@@ -71,8 +73,8 @@ def write_fields(
     _append(path, "WINDOWS", "f4", windows.sums.reshape(*windows.sums.shape[:2], *flags.shape))
     _append(path, "ORIGIN", "f8", windows.origin.reshape(flags.shape))
     _append(path, "GRAM", "f8", windows.gram)
-    if fields["theta"] is not None:
-        _append(path, "THETA", "f8", np.atleast_2d(fields["theta"]))
+    if fields["phases"] is not None:
+        _append(path, "PHASES", "f8", fields["phases"])
     if len(fingerprints):
         _append(path, "FINGERPRINTS", "i8", fingerprints.view(np.int64))
     _append(path, "STATE", "u1", np.frombuffer(json.dumps(state).encode("ascii"), np.uint8))
@@ -94,10 +96,14 @@ def read_fields(path: PathLike) -> dict[str, Any]:
         account, windowed = state["ledger"], _native(hdus["WINDOWS"])
         account["spans"] = tuple(Span(*span) for span in account.pop("runs"))
         account["faults"] = tuple(Fault(*fault) for fault in account["faults"])
-        account["notes"] = tuple(account["notes"])
+        account["steps"] = tuple(map(tuple, account.get("steps", ())))
+        account |= {name: tuple(account.get(name, ())) for name in ("notes", "corrections")}
         if "FINGERPRINTS" in hdus:
             account["fingerprints"] = _native(hdus["FINGERPRINTS"]).view(np.uint64)
-        theta = _native(hdus["THETA"]) if "THETA" in hdus else None
+        phases = _native(hdus["PHASES"]) if "PHASES" in hdus else None
+        if "THETA" in hdus:
+            theta = _native(hdus["THETA"])
+            phases = phases_of_theta(theta.reshape(()) if theta.size == 1 else theta)
         return {
             "sums": dict(zip(state["sums"], _native(hdus["SUMS"]), strict=True)),
             "windows": Windows(
@@ -113,6 +119,7 @@ def read_fields(path: PathLike) -> dict[str, Any]:
             "ledger": Ledger(**account),
             "unit": u.Unit(state["unit"]),
             "header": fits.Header.fromstring(state["header"]),
-            "theta": theta.reshape(()) if theta is not None and theta.size == 1 else theta,
+            "phases": phases,
             "gain": state["gain"],
+            "corrected": state.get("corrected", "d1d1d1" in state["sums"]),
         }

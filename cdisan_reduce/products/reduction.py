@@ -3,9 +3,9 @@
 import logging
 import os
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,8 @@ from astropy.nddata import CCDData, VarianceUncertainty
 
 from .. import dq
 from ..errors import InputError
-from ..estimators import corrected
+from ..estimators.best import best_estimate
+from ..estimators.least_squares import mean_field, model_error
 from ..estimators.paper import Estimate, paper_estimate
 from ..estimators.probed import probed_pixels
 from ..estimators.variance import ENOUGH_SETS
@@ -26,6 +27,8 @@ from ..io.products import with_unit_card, write_product
 from ..io.wcs import header_wcs, is_wcs_card
 from ..moments.moments import Moments
 from ..tags import SKIP
+from .steps import Steps
+from .unprobed import all_masked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,11 +36,13 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 IMAGES = ("ip1", "ip2", "ip_corrected")
+_ANYWAY = "Pass `allow_unprobed=True` to get the products all the same"
 
 
 def product_paths(folder: str | os.PathLike[str]) -> list[Path]:
     """Return the files that a reduction may write into `folder`."""
-    return [Path(folder) / f"{name}.fits" for name in (*IMAGES, "adi", "moments")]
+    names = *IMAGES, "adi", "coherent", "steps", "moments"
+    return [Path(folder) / f"{name}.fits" for name in names]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -56,6 +61,15 @@ class Reduction:
         The best estimate. None if the corrected estimator was turned off.
     adi : astropy.nddata.CCDData or None
         With the option `adi`, the best image less what stays fixed in the pupil.
+    coherent : astropy.nddata.CCDData
+        The starlight that `best` took out of the unprobed image. It has the variance of `best`.
+    field : astropy.units.Quantity
+        The complex mean field on the detector's pixels, in the root of the images' unit. Probe 1
+        is its real axis, and probe 2 lies on the positive imaginary side.
+    probe_phases : astropy.units.Quantity
+        The phases that `best` and `field` were found with, shape (pairs, ny, nx).
+    steps : Steps or None
+        With ``step_images=True``, the field and both images of each step.
     moments : Moments
         The sums that the images come from.
     notes : tuple of str
@@ -66,6 +80,10 @@ class Reduction:
     ip2: CCDData | None
     ip_corrected: CCDData | None
     adi: CCDData | None = None
+    coherent: CCDData
+    field: u.Quantity
+    probe_phases: u.Quantity
+    steps: Steps | None = None
     moments: Moments
     notes: tuple[str, ...]
 
@@ -89,6 +107,17 @@ class Reduction:
     def probe_intensity(self) -> u.Quantity:
         """The measured intensity of each probe, shape (pairs, ny, nx)."""
         return [self.moments.mean(f"s{x}") / 2 for x in self.moments.probes] * self.moments.unit
+
+    @property
+    def model_error(self) -> u.Quantity | None:
+        """With three pairs or more, the part of the probes' measures that no field explains.
+
+        It is the mean squared error of one probe's measure of the field, as an intensity.
+        """
+        if len(self.moments.probes) == 2:
+            return None
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return model_error(self.moments, self.probe_phases.value) * self.moments.unit
 
     @property
     def photon_limit(self) -> u.Quantity | None:
@@ -119,6 +148,18 @@ class Reduction:
 
         return before_and_after(self.raw, self.best)
 
+    def _field_extensions(self) -> dict[str, fits.ImageHDU]:
+        """Return the maps that follow the coherent image. They keep the detector's pixels."""
+        maps = {"REAL": self.field.real, "IMAG": self.field.imag, "PHASES": self.probe_phases}
+        if (residual := self.model_error) is not None:
+            maps["RESIDUAL"] = residual
+        world = [card for card in self.moments.header.cards if is_wcs_card(card.keyword)]
+        hdus = {name: fits.ImageHDU(values.value, name=name) for name, values in maps.items()}
+        for name, hdu in hdus.items():
+            hdu.header["BUNIT"] = maps[name].unit.to_string() or "1"
+            hdu.header.extend(world if hdu.data.ndim == 2 else [])
+        return hdus
+
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write the images and ``moments.fits``. None appears until all are whole.
 
@@ -138,11 +179,15 @@ class Reduction:
         *image_paths, moments_path = paths = product_paths(folder)
         check_outputs(paths, overwrite=overwrite)
         images = {path: getattr(self, path.stem) for path in image_paths}
+        more: dict[str, Mapping] = {"coherent": self._field_extensions()}
+        if self.steps:
+            images[image_paths[-1]], more["steps"] = self.steps.incoherent, self.steps.extensions()
         with ExitStack() as stack:
             self.moments.write(stack.enter_context(atomic_path(moments_path)))
             for path, image in images.items():
                 if image is not None:
-                    write_product(image, stack.enter_context(atomic_path(path)))
+                    partial = stack.enter_context(atomic_path(path))
+                    write_product(image, partial, extensions=more.get(path.stem))
         for path, image in images.items():
             if image is None:
                 path.unlink(missing_ok=True)
@@ -166,6 +211,8 @@ def _ccd(moments: Moments, kind: str, image: np.ndarray, mask: np.ndarray) -> CC
 def _product(moments: Moments, kind: str, estimate: Estimate, notes: list[str]) -> CCDData:
     ccd = _ccd(moments, kind, estimate.image, estimate.mask)
     ccd.uncertainty = VarianceUncertainty(estimate.variance, copy=False)
+    ccd.meta["NPAIRS"] = (len(moments.probes), "pairs of probes")
+    ccd.meta["NSTEPS"] = (max(len(moments.ledger.steps), 1), "steps between which they changed")
     if moments.theta is not None:
         which = "median of the map" if moments.theta.ndim else "as given"
         ccd.meta["THETA"] = (np.nanmedian(moments.theta), f"[deg] probe angle less 90, {which}")
@@ -177,39 +224,59 @@ def _product(moments: Moments, kind: str, estimate: Estimate, notes: list[str]) 
     return ccd
 
 
-def _remarks(moments: Moments, probed: np.ndarray) -> list[str]:
+def _remarks(moments: Moments) -> list[str]:
     notes = moments.ledger.fault_notes()
     if not moments.has_halves:
         notes.append(
             "The recording has no halves, so there is no I_p2: it needs their differences to "
             "measure the noise. I_p1 is biased low where photon or read noise dominates."
         )
-    if moments.n_sets < ENOUGH_SETS:
+    if (steps := len(moments.ledger.steps)) > 1:
+        notes.append(
+            f"The probes change between {steps} steps. The images are the mean of the steps' own, "
+            "and the corrected one weighs them by their precision. If it was the starlight that "
+            "changed, a planet's contrast is that of the mean light: pass `probe_steps=0` to "
+            "screen the sets as one recording."
+        )
+    if moments.n_sets == 1:
+        notes.append("The recording is one set, so the variance is the scatter between pixels.")
+    elif moments.n_sets < ENOUGH_SETS:
         notes.append(
             f"The recording is short ({moments.n_sets} sets). Below {ENOUGH_SETS} sets the "
             "variance is only approximate."
         )
-    if not probed.any():
-        notes.append(
-            "The probes were not detected in any pixel, so every pixel is masked. Check the "
-            "sequence of tags, and that the mirror was moving."
-        )
     return notes
 
 
-def solve(moments: Moments, *, remarks: Iterable[str] = (), quiet: bool = False) -> Reduction:
-    """Work out the images. New notes, `remarks` among them, are logged unless `quiet`."""
+def solve(
+    moments: Moments,
+    *,
+    remarks: Iterable[str] = (),
+    quiet: bool = False,
+    allow_unprobed: bool = False,
+) -> Reduction:
+    """Work out the images.
+
+    New notes, `remarks` among them, are logged unless `quiet`, which is for parts of a recording.
+    An image with every pixel masked is an error, unless `quiet` or `allow_unprobed`.
+    """
     if not moments.n_sets:
         why = moments.ledger.fault_notes()
         remedy = "Pass `screening=False` to keep faulty sets" if why else "Give more frames"
         raise InputError(" ".join(["there is no complete set to use.", *why]), remedy)
     probed = probed_pixels(moments)
-    remarks = [*remarks, *_remarks(moments, probed)]
+    remarks = [*remarks, *_remarks(moments)]
     estimates = {"ip1": paper_estimate(moments, probed, subtract_noise=False)}
     if moments.has_halves:
         estimates["ip2"] = paper_estimate(moments, probed, subtract_noise=True)
-    if corrected.has_sums(moments):
-        estimates["ip_corrected"] = corrected.estimate(moments, probed)
+    if best := best_estimate(moments, probed):
+        estimates["ip_corrected"] = best
+    *_, best = estimates.values()
+    if best.mask.all():
+        error = all_masked(moments)
+        if not (quiet or allow_unprobed):
+            raise InputError(error.cause, f"{error.remedy}. {_ANYWAY}")
+        remarks.append("E" + str(error)[1:])
 
     notes = [*moments.ledger.notes, *remarks]
     images = {kind: _product(moments, kind, each, notes) for kind, each in estimates.items()}
@@ -217,4 +284,16 @@ def solve(moments: Moments, *, remarks: Iterable[str] = (), quiet: bool = False)
     if not quiet:
         for note in remarks + own:
             log.warning("%s", note)
-    return Reduction(**dict.fromkeys(IMAGES) | images, moments=moments, notes=tuple(notes + own))
+    phases = moments.modulation.phases if best.phases is None else best.phases
+    phases = phases if phases.ndim == 3 else phases[:, None, None] * np.ones(moments.shape)
+    starlight = replace(best, image=moments.mean("i0") - best.image, variance=best.variance.copy())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        field = mean_field(moments, phases)
+    return Reduction(
+        **dict.fromkeys(IMAGES) | images,
+        coherent=_product(moments, "coherent", starlight, notes),
+        field=field * moments.unit**0.5,
+        probe_phases=phases * u.deg,
+        moments=moments,
+        notes=tuple(notes + own),
+    )

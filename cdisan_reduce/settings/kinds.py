@@ -207,6 +207,9 @@ ANGLES = Kind(
     is_path=True,
     in_memory=True,
 )
+PHASES = dataclasses.replace(
+    ANGLES, wanted="a list of degrees, or a file name in quotes", metavar="DEG,...|F"
+)
 PLANETS = Kind(
     "a file name in quotes, or a list of [x, y, contrast]",
     Text | list[Text | list[Number] | dict[str, Number | Text]],

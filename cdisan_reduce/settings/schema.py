@@ -109,6 +109,12 @@ class Settings:
     theta: Data = option(
         "estimators", kinds.ANGLES, "The degrees between the probes less 90, as a number or a map.",
         example=4.0)
+    probe_phases: Data = option(
+        "estimators", kinds.PHASES,
+        "Each probe's phase in degrees, or a cube of maps. By default N are 180/N apart.",
+        example=[0.0, 50.0, 110.0])
+    allow_unprobed: bool = option(
+        "estimators", kinds.FLAG, "Whether to write images in which every pixel is masked.", False)
     corrected: bool = option(
         "estimators", kinds.FLAG, "Whether to make ip_corrected. The pass is faster without.", True)
     screening: bool = option(
@@ -214,6 +220,8 @@ class Settings:
         # These would otherwise outrank what the user has just asked for.
         if "psf" in given:
             changes["psf_peak"] = None
+        if given.keys() & {"theta", "probe_phases"}:
+            changes |= {"theta": None, "probe_phases": None}
         if "workers" in given:
             changes["scheduler"] = None
         changes |= {name: OPTIONS[name].kind.checked(name, item) for name, item in given.items()}

@@ -12,7 +12,8 @@ from cdisan_reduce.settings.schema import OPTIONS, REDUCING, options_of
 # Members of public classes that their docstrings declare internal.
 INTERNAL = {
     "Scene": {"imaged", "response", "quadrature"},
-    "Moments": {"sums", "windows", "flags", "cycle", "timed", "ledger", "header", "theta", "gain"},
+    "Moments": {"sums", "windows", "flags", "cycle", "timed", "ledger", "header", "theta", "gain"}
+    | {"phases", "modulation", "corrected"},
 }
 NOT_CONSTRUCTED = {"Moments", "Reduction", "Summary", "Plan", "ProbeDesign"}
 

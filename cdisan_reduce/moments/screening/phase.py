@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...tags import SKIP, STATES, state_of
+from ...tags import SKIP, state_of, states_of
 
 SIGMAS = 7.0  # an hour has millions of frames, and Gaussian noise must fault none of them
 # A frame in the wrong state is off by the whole swing between the probed and unprobed frames.
@@ -29,9 +29,9 @@ class PhaseError(InputError):
 
 @cache
 def state_means(cycle: tuple[str, ...]) -> NDArray[np.float64]:
-    """Return the matrix, shape (used places, 5), that averages the frames of each state."""
+    """Return the matrix, shape (used places, states), that averages the frames of each state."""
     states = np.array([state_of(tag) for tag in cycle if tag != SKIP])
-    member = states[:, None] == np.array(STATES)
+    member = states[:, None] == np.array(states_of(cycle))
     return member / member.sum(axis=0)
 
 
@@ -41,11 +41,34 @@ def out_of_step(flux: NDArray, error: NDArray | float, cycle: tuple[str, ...]) -
     states = flux @ average
     swing = np.ptp(flux, axis=1)
     within = flux - states @ (average > 0).T
-    weakest = (
-        np.minimum(states[:, 1] + states[:, 2], states[:, 3] + states[:, 4]) - 2 * states[:, 0]
-    )
+    weakest = (states[:, 1::2] + states[:, 2::2]).min(axis=1) - 2 * states[:, 0]
     uneven = np.ptp(within, axis=1) > np.maximum(_UNEVEN * swing, 1.5 * SIGMAS * error)
     return uneven | (-weakest > np.maximum(_DARKENED * swing, 2.5 * SIGMAS * error))
+
+
+def _wrongly_paired(plus: str, partner: str, cycle: tuple[str, ...]) -> PhaseError:
+    minus = plus[0] + "-"
+    swap = {minus: partner, partner: minus}
+    likely = [swap.get(state_of(t), state_of(t)) + t[len(state_of(t)) :] for t in cycle]
+    return PhaseError(
+        f"the frames tagged {plus} and {partner} behave as the two signs of one probe, so the "
+        "sequence is wrong",
+        f"Check the mirror's order; the frames fit {','.join(likely)} better, but they cannot "
+        "tell which probe is the first",
+    )
+
+
+def _check_partners(states: NDArray, cycle: tuple[str, ...]) -> None:
+    """Refuse three or more pairs if a + state has a far steadier sum with another's partner."""
+    names, added = states_of(cycle)[1:], np.diff(states[:, 1:] - states[:, :1], axis=0)
+    for plus in range(0, len(names), 2):
+        unrest = np.abs(added[:, plus, None] + added).mean(axis=0)
+        # On a static bench without noise there is only rounding to compare.
+        moving = unrest[plus + 1] > 1e-4 * np.abs(states).mean(axis=(0, 1))
+        if moving.mean() > 0.25:
+            relative = np.median(unrest[:, moving] / unrest[plus + 1, moving], axis=1)
+            if relative.min() < _STEADIER**3:  # there are more rivals than with two pairs
+                raise _wrongly_paired(names[plus], names[relative.argmin()], cycle)
 
 
 def check_pairs(stops: list[NDArray], cycle: tuple[str, ...]) -> None:
@@ -67,6 +90,9 @@ def check_pairs(stops: list[NDArray], cycle: tuple[str, ...]) -> None:
     change = np.diff(states, axis=0)
     if len(change) < 7 or len(change) * states.shape[2] < 500:
         return
+    if states.shape[1] > 5:
+        _check_partners(states, cycle)
+        return
     signs = np.array([[0, 1, 1, -1, -1], [0, 1, -1, 1, -1], [0, 1, -1, -1, 1]])
     unrest = np.abs(np.einsum("cs,nsk->cnk", signs, change)).mean(axis=1)
     probe = (states[:, 1:].mean(axis=1) - states[:, 0]).mean(axis=0)
@@ -76,14 +102,7 @@ def check_pairs(stops: list[NDArray], cycle: tuple[str, ...]) -> None:
     stated, *others = np.median(unrest[:, strong] / unrest[:, strong].mean(axis=0), axis=1)
     if min(others) < _STEADIER * min(stated, max(others)) and max(others) > 0.6 * stated:
         partner = "2+" if others[0] < others[1] else "2-"
-        swap = {"1-": partner, partner: "1-"}
-        likely = [swap.get(state_of(t), state_of(t)) + t[len(state_of(t)) :] for t in cycle]
-        raise PhaseError(
-            f"the frames tagged 1+ and {partner} behave as the two signs of one probe, so the "
-            "sequence is wrong",
-            f"Check the mirror's order; the frames fit {','.join(likely)} better, but they cannot "
-            "tell which probe is the first",
-        )
+        raise _wrongly_paired("1+", partner, cycle)
 
 
 class Alignment(NamedTuple):

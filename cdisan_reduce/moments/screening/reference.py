@@ -61,7 +61,8 @@ def halo_and_probe(flux: NDArray, cycle: tuple[str, ...]) -> tuple[NDArray, NDAr
     return states[:, 0], states[:, 1:].mean(axis=1) - states[:, 0]
 
 
-def _candidate_runs(pixels: int) -> NDArray[np.int64]:
+def candidate_runs(pixels: int) -> NDArray[np.int64]:
+    """Return the first pixels of the runs among which a sample is chosen."""
     vectors = max(pixels // LANES, 1)
     if vectors <= (count := max(128, vectors // 64)):
         return np.arange(vectors) * LANES
@@ -85,7 +86,8 @@ def _floor(stops: list[NDArray], cycle: tuple[str, ...], quantum: float) -> floa
         signs = np.array([1.0 if tag[-1] == "a" else -1.0 for tag in tags])
         steps = np.einsum("npk,ps->nsk", values, 2 * signs[:, None] * state_means(cycle))
     else:
-        sums = state_means(cycle) @ np.array([[-2, 1, 1, 0, 0], [-2, 0, 0, 1, 1]]).T
+        means = state_means(cycle)
+        sums = means[:, 1::2] + means[:, 2::2] - 2 * means[:, :1]
         steps = np.diff(np.einsum("npk,ps->nsk", values, sums), axis=0)
     largest = np.nan_to_num(np.abs(steps)).max(axis=(0, 1), initial=0)
     typical = np.median(largest[largest > 0]) if (largest > 0).sum() > len(largest) / 20 else 0.0
@@ -110,7 +112,7 @@ def _levels(stops: list[NDArray], gauge: NDArray, cycle: tuple[str, ...]) -> NDA
     for values in stops:
         states = np.einsum("npk,ps->nsk", np.nan_to_num(values - gauge[0]), state_means(cycle))
         states *= gauge[1]
-        squares = (states[:, 1] - states[:, 2]) ** 2 + (states[:, 3] - states[:, 4]) ** 2
+        squares = 2 * ((states[:, 1::2] - states[:, 2::2]) ** 2).mean(axis=1)
         probe = np.mean((states[:, 1:].mean(axis=1) - states[:, 0]) @ gauge[2])
         levels.append((np.mean(squares @ gauge[2]) / (16 * probe), probe))
     return np.array(levels).T
@@ -145,7 +147,7 @@ def take_reference(
     PhaseError
         If the sequence pairs the wrong states.
     """
-    runs = _candidate_runs(usable.size)
+    runs = candidate_runs(usable.size)
     stops, cycle, quantum = [], (), 0.0
     for batch in batches:
         if batch.cycle == (cycle := cycle or batch.cycle):  # type: ignore[assignment]

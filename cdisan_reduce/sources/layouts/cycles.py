@@ -7,7 +7,7 @@ frames of one set follow each other.
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import pairwise
 from pathlib import Path
 
@@ -15,16 +15,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError, about
-from ...tags import MAX_CYCLE_LENGTH, PAPER_CYCLE, SKIP, STATES, complete_tags
+from ...tags import MAX_CYCLE_LENGTH, MOST_PAIRS, SKIP, complete_tags, paper_order, probes_of
 from .plan import Integers
 
-TAGS = (*PAPER_CYCLE, *STATES, SKIP)
+TAGS = (*paper_order(MOST_PAIRS, halves=True), *paper_order(MOST_PAIRS, halves=False), SKIP)
 CODES = {tag: code for code, tag in enumerate(TAGS)}
 
 Codes = NDArray[np.uint8]
 Cycle = tuple[str, ...]
 
 _SAMPLE_SETS = 500
+_FEWER = 0.9  # a pair with less than this share of the others' frames was not in every set
 _MOST_SKIPS_PER_FRAME = 10
 
 
@@ -40,6 +41,25 @@ def check_tags(found: Collection[str], path: Path, sequence: Cycle | None = None
     if sequence and set(sequence) - {SKIP} != set(needed):
         raise contradiction(sequence, needed, path)
     return needed
+
+
+def mixed_pairs(one: int, other: int, path: Path) -> InputError:
+    """Return the error for a recording whose sets differ in their number of pairs."""
+    return InputError(
+        f"mixed numbers of pairs: some sets have {one} pairs of probes, and others {other}",
+        "Check that every file was given. Otherwise reduce each kind apart, and combine the images",
+        path,
+    )
+
+
+def check_every_pair(frames: Mapping[str, int], cycle: Cycle, path: Path) -> None:
+    """Refuse frames, counted by tag, among which the last pairs are missing from many sets."""
+    probes = probes_of(cycle)
+    sets = {x: [n / cycle.count(t) for t, n in frames.items() if t[0] == x] for x in probes}
+    usual = min(sets["1"] + sets["2"])
+    # One set may be cut short by the end of the recording.
+    if few := [x for x in probes if max(sets[x]) < min(_FEWER * usual, usual - 1)]:
+        raise mixed_pairs(len(probes) - len(few), len(probes), path)
 
 
 def contradiction(sequence: Cycle, found: Cycle, path: Path) -> InputError:

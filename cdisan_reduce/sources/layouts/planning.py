@@ -6,6 +6,7 @@ from ...errors import InputError
 from ...io.cards import Cards, same_exposure
 from ...io.finding import Inputs, as_paths, find_files
 from ...io.output import PathLike
+from ...tags import probes_of
 from . import cycles
 from .camera import count_by_pixels
 from .counted import plan_counted
@@ -62,6 +63,8 @@ def _one_cycle(cubes: list[Cube], given: cycles.Cycle | None) -> cycles.Cycle | 
     for cycle, path in carded:
         if given and cycle != given:
             raise cycles.contradiction(given, cycle, path)
+        if (pairs := len(probes_of(cycle))) != len(probes_of(carded[0][0])):
+            raise cycles.mixed_pairs(len(probes_of(carded[0][0])), pairs, path)
         if cycle != carded[0][0]:
             raise InputError(
                 f"its sequence differs from that of {carded[0][1].name}",

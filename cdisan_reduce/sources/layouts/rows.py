@@ -1,5 +1,6 @@
 """The rows of a recording's ``FRAMES`` tables, as one stream in pieces of bounded size."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -60,14 +61,14 @@ class Rows:
     ----------
     usable, lost : int
         How many such frames have been met, repeats too, and how many the counter shows as lost.
-    tags : set of str
-        The tags met.
+    tags : Counter
+        How often each tag was met.
     """
 
     def __init__(self, cubes: list[Cube], cards: Cards, remarks: Remarks):
         self._cubes, self._cards, self._remarks = cubes, cards, remarks
         self.usable = self.lost = 0
-        self.tags: set[str] = set()
+        self.tags: Counter[str] = Counter()
 
     def _of_cube(self, number: int, cube: Cube) -> Iterator[NDArray]:
         assert cube.table is not None
@@ -100,7 +101,7 @@ class Rows:
             yield np.concatenate(waiting)
 
     def __iter__(self) -> Iterator[NDArray]:
-        self.usable = self.lost = 0
+        self.usable, self.lost, self.tags = 0, 0, Counter()
         counter, code, tick, lost_so_far = np.nan, -1, -1, 0
         for rows in self._pieces():
             step = np.diff(rows["counter"], prepend=counter)
@@ -118,7 +119,7 @@ class Rows:
             )
             counter, code, tick = rows["counter"][-1], int(rows["code"][-1]), int(rows["tick"][-1])
             self.lost = int(rows["lost"][-1])
-            self.tags.update(TAGS[code] for code in np.unique(rows["code"]))
+            self.tags += Counter(dict(zip(TAGS, np.bincount(rows["code"]).tolist(), strict=False)))
             wanted = rows["code"] != CODES[SKIP]
             self.usable += int(wanted.sum())
             rows = rows[wanted & ~repeated]

@@ -22,7 +22,7 @@ def tag_of(state: object, half: object, cards: Cards) -> str:
     # One word, such as 1, may be spelt for a state and still mean a half, or the other way.
     if _word(cards.spellings.get(word, "a")) not in ("a", "b"):
         word = cards.spellings[word]
-    elif word in ("1", "2") and not isinstance(state, str):
+    elif word in tuple("123456789") and not isinstance(state, str):
         word += "+"  # A number cannot keep the sign of +1.
     tag = parse_tag(word)
     if tag == SKIP:

@@ -261,6 +261,10 @@ def plan_split(
         if arrange(sequence) != arrange(cycle):
             raise cycles.contradiction(sequence, cycle, path)
         cycle, timed = sequence, True
+    frames: Counter[str] = Counter()
+    for cube in cubes:
+        frames[cube.tag or SKIP] += cube.n
+    cycles.check_every_pair(frames, cycle, path)
     slots = first * len(cycle) + cycles.places(rows["code"], first, cycle)[0]
     ends = {index: cubes[index].n for index in rows["cube"].tolist()}
     runs = []

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...io import limits
 from ...io.cards import Cards
-from ...tags import MAX_CYCLE_LENGTH, needed_tags
+from ...tags import MAX_CYCLE_LENGTH, needed_tags, probes_of
 from . import cycles
 from .cubes import Cube
 from .cycles import Cycle
@@ -111,7 +111,8 @@ def _by_count(
             raise InputError(
                 f"the order of tags varies, and near frame {culprit['row']} they do not fall into "
                 f"sets of {size}, so it is not clear which frames belong together",
-                "Add a SETID column to FRAMES, or give the order with `sequence`",
+                "Add a SETID column to FRAMES, or give the order with `sequence`. Sets with "
+                "different numbers of pairs must be reduced apart",
                 cubes[culprit["cube"]].path,
             )
         yield rows, number
@@ -175,7 +176,7 @@ def plan_table(cubes: list[Cube], sequence: Cycle | None, cards: Cards, remarks:
     rows = Rows(cubes, cards, remarks)
     pieces = iter(rows)
     sample = next(pieces, None)
-    if not set(needed_tags(rows.tags)) <= rows.tags:
+    if not set(needed_tags(rows.tags)) <= set(rows.tags):
         for _ in pieces:  # The first rows need not hold every tag.
             pass
     needed = cycles.check_tags(rows.tags, cubes[0].path, sequence)
@@ -193,7 +194,10 @@ def plan_table(cubes: list[Cube], sequence: Cycle | None, cards: Cards, remarks:
 
     def checked() -> Iterator[NDArray]:
         for piece in rows:
-            cycles.check_tags(rows.tags, cubes[piece["cube"][-1]].path)
+            path = cubes[piece["cube"][-1]].path
+            if (pairs := len(probes_of(rows.tags))) > len(probes_of(needed)):
+                raise cycles.mixed_pairs(len(probes_of(needed)), pairs, path)
+            cycles.check_tags({*needed, *rows.tags}, path)
             yield piece
 
     runs = _runs(grouping(checked()), cycle, True) if timed else None
@@ -202,6 +206,7 @@ def plan_table(cubes: list[Cube], sequence: Cycle | None, cards: Cards, remarks:
         runs = _runs(grouping(checked()), cycle, False) or []
     if sequence and timed and runs and cycles.encode(sequence) != cycles.encode(cycle):
         raise cycles.contradiction(sequence, cycle, cubes[0].path)
+    cycles.check_every_pair(rows.tags, cycle, cubes[0].path)
     if rows.lost and timed:
         remarks.add(None, f"The frame counter shows {rows.lost} lost frame(s)")
     return Plan(cycle, runs, rows.usable, timed)

@@ -1,0 +1,173 @@
+"""Finding, from the frames, the steps between which the probes' amplitude was changed.
+
+Starlight that varies changes the probes' intensity too, but smoothly and by less than a factor of
+three. Cloud and an open loop change it suddenly, but they take the speckles with them, and pass.
+"""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d, median_filter
+
+from ...sets import SetBatch
+from ..decoding import LANES
+from .phase import SIGMAS, state_means
+from .reference import candidate_runs
+from .sampling import sample_pixels
+
+_RUNS = 32  # of `LANES` pixels each, in the sample
+_SHARED = 2.0  # the root of the number of pixels whose errors are alike, as within a speckle
+_JUMP = 0.1  # of the intensity. Less is left to the corrected estimator's measure of the drift.
+_TOLERANCE = 0.02  # of the intensity, within one step of probes that change all the time
+_STARLIGHT = 3.0  # the greatest ratio of two intensities that varying starlight could explain
+_FEW_SETS = 16  # too few to tell a jump from the scatter, and too few for a night's starlight
+_FLARE = 2.0  # times the speckles: with fainter probes, that is an open loop
+_WIDTHS = (1, 2, 4, 8, 16, 32)  # the sets on each side of a jump over which it is measured
+
+
+class Levels(NamedTuple):
+    """The brightness of a sample of pixels in each set, in units of the mean probes.
+
+    Attributes
+    ----------
+    probe, error : ndarray
+        Each probe's intensity and its error, shape (sets, pairs).
+    halo, speckles : ndarray
+        The unprobed intensity with any pedestal, and the speckles' intensity times the probes'.
+    """
+
+    probe: NDArray[np.float64]
+    error: NDArray[np.float64]
+    halo: NDArray[np.float64]
+    speckles: NDArray[np.float64]
+
+    @classmethod
+    def joined(cls, parts: Iterable["Levels"]) -> "Levels":
+        """Return the levels of consecutive sets as one series."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def select(self, sets: slice | NDArray) -> "Levels":
+        """Return the levels of some sets."""
+        return Levels(*(values[sets] for values in self))
+
+
+def _states(batch: SetBatch, saturation: float | None, runs: NDArray) -> NDArray[np.float64]:
+    """Return the sampled pixels of each state, shape (states, sets, pixels)."""
+    return (state_means(batch.cycle).T @ sample_pixels(batch, saturation, runs)).swapaxes(0, 1)
+
+
+def _added(states: NDArray) -> NDArray[np.float64]:
+    return (states[1::2] + states[2::2]) / 2 - states[0]
+
+
+class ProbeMeter:
+    """Measures the probes on the pixels where they are brightest in some `batches`."""
+
+    def __init__(self, batches: Iterable[SetBatch], saturation: float | None, usable: NDArray):
+        runs, self._saturation = candidate_runs(usable.size), saturation
+        added = [np.nan_to_num(_added(_states(batch, saturation, runs))) for batch in batches]
+        good = usable.ravel()[np.minimum(runs[:, None] + np.arange(LANES), usable.size - 1)]
+        shapes = np.concatenate(added, axis=1).mean(axis=1).reshape(-1, *good.shape) * good
+        # The median, so that a run is not chosen for a cosmic ray.
+        best = np.sort(np.argsort(-np.median(shapes.mean(axis=0), axis=1))[:_RUNS])
+        shapes = shapes[:, best].reshape(len(shapes), -1)
+        brightest = np.quantile(shapes.mean(axis=0), 0.9)
+        self._runs, self._lit = runs[best], shapes.mean(axis=0) > max(0.3 * brightest, 0)
+        self._shapes = shapes[:, None, self._lit]
+
+    def levels(self, batch: SetBatch) -> Levels:
+        """Return the levels of some sets; NaN for those that are mostly blank."""
+        states = _states(batch, self._saturation, self._runs)[:, :, self._lit]
+        seen = np.isfinite(states).all(axis=0)
+        states = np.where(seen, states, 0)
+        added = _added(states)
+        with np.errstate(all="ignore"):
+            expected = (self._shapes * seen).sum(axis=2) / (2 * seen.sum(axis=1) > seen.shape[1])
+            expected[~((expected > 0) & np.isfinite(expected))] = np.nan
+            probe = added.sum(axis=2) / expected
+            # A cosmic ray raises the error as much as the level, and so is never significant.
+            misfit = (added - probe[:, :, None] * self._shapes) * seen
+            error = _SHARED * np.linalg.norm(misfit, axis=2) / expected
+            square = ((states[1::2] - states[2::2]) ** 2 / 8).sum(axis=2) / expected**2
+            halo = states[0].sum(axis=1) / expected.mean(axis=0)
+        return Levels(probe.T, error.T, halo, square.mean(axis=0) * seen.sum(axis=1))
+
+
+def _jumps(levels: Levels) -> list[int]:
+    """Return the sets at which a probe changes far more suddenly than it does elsewhere."""
+    count, found = len(levels.probe), list[int]()
+    running = np.pad(np.cumsum([levels.probe, levels.error**2], axis=1), ((0, 0), (1, 0), (0, 0)))
+    for width in (width for width in _WIDTHS if 4 * width <= count):
+        means, variances = (running[:, width:] - running[:, :-width]) / width
+        change = np.abs(means[width:] - means[:-width])
+        size = np.maximum(np.abs(means[width:]), np.abs(means[:-width])) + 1e-300
+        error = np.sqrt(np.maximum(variances[width:] + variances[:-width], 0) / width)
+        usual = np.median(change / size, axis=0) / 0.6745 * size
+        sudden = (change > SIGMAS * np.maximum(error, usual)) & (change > _JUMP * size)
+        score = change.sum(axis=1)
+        peaks = sudden.any(axis=1) & (score == maximum_filter1d(score, 2 * width - 1))
+        for first in (np.flatnonzero(peaks) + width).tolist():
+            if all(abs(first - other) >= width for other in found):
+                found.append(first)
+    return sorted(found)
+
+
+def _changes(levels: Levels) -> list[int]:
+    """Cut sets whose probes change all the time, wherever they have measurably changed."""
+    probe, error = levels.probe, levels.error
+    few = len(probe) <= _FEW_SETS
+    smooth = probe if few else median_filter(probe, (5, 1), mode="nearest")
+    high, low = smooth.max(axis=0), smooth.min(axis=0)
+    wide = high > low * (1 + _JUMP if few else _STARLIGHT)
+    if not (wide & (high - low > SIGMAS * np.median(error, axis=0)) & (low > 0)).any():
+        return []
+    found, first = [], 0
+    for index in range(1, len(probe)):
+        doubt = np.maximum(SIGMAS * np.hypot(error[index], error[first]) / _SHARED, 1e-300)
+        if (abs(probe[index] - probe[first]) > np.maximum(doubt, _TOLERANCE * probe[first])).any():
+            found.append(first := index)
+    return found
+
+
+def _is_weather(levels: Levels, starts: list[int], gradual: bool) -> bool:
+    """Tell whether cloud, an open loop or a stopped mirror explains the changes at `starts`."""
+    parts = [levels.select(slice(*edges)) for edges in pairwise([0, *starts, None])]
+    probe = np.array([np.median(part.probe.mean(axis=1)) for part in parts])
+    error = np.array([np.median(part.error) / len(part.error) ** 0.5 for part in parts])
+    halo = np.array([np.median(part.halo) for part in parts])
+    top = probe.argmax()
+    light = probe / probe[top]
+    speckles = 1 + (halo - halo[top]) / (np.median(parts[top].speckles) / probe[top] + 1e-300)
+    with np.errstate(invalid="ignore"):
+        cloud = (speckles < light**0.5) & (speckles > light**1.5 - _JUMP)
+    gone = probe < np.maximum(SIGMAS * error / _SHARED, 1e-6 * probe[top])
+    # A control loop too dims the probes with the speckles, but again and again, and for good.
+    if len(parts) > 2 and not gradual and (np.diff(probe) < 0).all() and not gone.any():
+        return False
+    lower = light < 1 - (0.5 if gradual else _JUMP)
+    return bool(lower.any() and (cloud | gone | (speckles > _FLARE))[lower].all())
+
+
+def find_steps(levels: Levels, halves: bool) -> list[int]:
+    """Return the indices of the sets that begin a new step; none if the probes are steady.
+
+    Recordings with `halves` come from the sky as a rule, so a slow fade in them is cloud.
+    """
+    seen = np.flatnonzero(np.isfinite(levels.probe).all(axis=1))
+    if len(seen) < 2:
+        return []
+    levels = levels.select(seen)
+    jumps = _jumps(levels)
+    starts = sorted(
+        first + index
+        for first, stop in pairwise([0, *jumps, len(seen)])
+        for index in (0, *_changes(levels.select(slice(first, stop))))
+    )[1:]
+    few = len(seen) <= _FEW_SETS
+    slow = starts != jumps and 2 * len(starts) < len(seen)
+    if starts and not few and _is_weather(levels, starts, halves and slow):
+        return []
+    return seen[starts].tolist()
