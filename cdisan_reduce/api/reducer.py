@@ -4,13 +4,16 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+import astropy.units as u
+import numpy as np
 from astropy.io import fits
 
-from ..engine.job import Job
+from .. import dq
+from ..engine.live import LiveSum
 from ..engine.preparation import job_for
 from ..engine.steps import equip
 from ..errors import InputError
-from ..moments.accumulator import Accumulator
+from ..estimators.least_squares import mean_field
 from ..products.reduction import Reduction
 from ..settings.config import load_settings
 from ..settings.schema import REDUCING, options_of
@@ -73,9 +76,9 @@ class Reducer:
             )
         self._cycle = cycle_of(settings.sequence or PAPER_CYCLE, settings.card_names)
         self._start, self._header = check_start(settings.start or 0, self._cycle), header
-        self._running: tuple[Stream, Job, Accumulator] | None = None
+        self._running: tuple[Stream, LiveSum] | None = None
 
-    def add(self, frames: Any, *, start: int | None = None) -> None:
+    def add(self, frames: Any, *, start: int | None = None, new_step: bool = False) -> None:
         """Add the next frames. The caller may reuse their memory afterwards.
 
         Parameters
@@ -86,17 +89,51 @@ class Reducer:
         start : int, optional
             After frames were lost, the place in the cycle of the first of these. The set that was
             under way is dropped.
+        new_step : bool
+            Whether the probes were changed before these frames. Once this has been said, the
+            frames are no longer searched for such steps.
         """
         if self._running is None:
             stream = Stream(frames, self._header, self._cycle, self._start)
             job = equip(job_for(stream, self._settings.for_headers([stream.header])), frames)
-            self._running = stream, job, Accumulator(job.acquisition, self._settings.threads)
-        stream, job, accumulator = self._running
-        for batch in stream.batches(frames, start, accumulator.batch_sets(8)):
-            accumulator.add(job.through_steps(batch))
+            self._running = stream, LiveSum(job)
+        stream, sums = self._running
+        if new_step:
+            sums.end_step()
+        for batch in stream.batches(frames, start, sums.batch_sets):
+            sums.add(batch)
+
+    def latest_field(self, *, whole_step: bool = False) -> u.Quantity:
+        """Return the complex field that the last complete set measured, for a control loop.
+
+        Parameters
+        ----------
+        whole_step : bool
+            Whether to average over all sets since the probes last changed.
+
+        Returns
+        -------
+        astropy.units.Quantity
+            As `Reduction.field`, for the phases as given. It is NaN in bad pixels and where two
+            probes add no light. Beyond the region that they were made for it means nothing.
+
+        Examples
+        --------
+        >>> reducer = Reducer("0,1+,1-,2+,2-")
+        >>> reducer.add(abs(3 + 4j + np.array([0, 10, -10, 10j, -10j])).reshape(5, 1, 1) ** 2)
+        >>> print(reducer.latest_field().value.round(6))
+        [[3.+4.j]]
+        """
+        moments = self._running[1].latest(whole_step) if self._running else None
+        if moments is None:
+            raise InputError("there is no complete set yet", "Add at least one whole set")
+        field = np.where(moments.flags & dq.DO_NOT_USE, np.nan, mean_field(moments))
+        return field * moments.unit**0.5
 
     def result(self) -> Reduction:
         """Return the images of the complete sets so far. More frames can be added afterwards.
+
+        While the probes show in no pixel, all are masked, and a note gives the likely cause.
 
         Returns
         -------
@@ -104,5 +141,4 @@ class Reducer:
         """
         if self._running is None:
             raise InputError("no frames were added", "Add at least one whole set")
-        _, job, accumulator = self._running
-        return job.finish(accumulator.snapshot())
+        return self._running[1].result()

@@ -42,6 +42,7 @@ class ResumableSummation(Summation):
         self._folder = folder / ("as_tagged" if unsure is None else "mended")
         self._keys: dict[Part, str] = {}
         key = key_of(key, job.acquisition.key, recording.cycle)
+        key = key_of(key, "in steps") if job.probe_steps else key
         for (begin, _), parts in zip(ranges, self.parts, strict=True):
             for part in parts:
                 piece = recording.part(*part)

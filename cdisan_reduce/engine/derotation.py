@@ -42,6 +42,7 @@ log = logging.getLogger(__name__)
 
 # A local mean of the blocks' scatter, which has few degrees of freedom, is seldom this far too low.
 _SCATTER_BOUND = 3
+_TURNED = (*IMAGES, "coherent")
 
 
 class Derotator:
@@ -57,7 +58,7 @@ class Derotator:
         self._added = self._stretches = 0
         self._total: Moments | None = None
         self._stretch: Moments | None = None
-        self._votes = {name: np.zeros(job.source.shape) for name in IMAGES}
+        self._votes = {name: np.zeros(job.source.shape) for name in _TURNED}
         self._whole: Reduction | None = None
         self._tracker = Tracker(plan.sets, job.star.width) if job.settings.drift else None
 
@@ -81,7 +82,8 @@ class Derotator:
             self._sums.append({"block": index, "flags": moments.flags, **sums})
         self._stretch = moments if self._stretch is None else self._stretch + moments
         to_come = self._plan.sets[self._added :].sum()
-        if not to_come or min(self._stretch.n_sets, to_come) >= ENOUGH_SETS:
+        ends_step = to_come and self._plan.blocks[self._added][0] in self._job.probe_steps
+        if not to_come or ends_step or min(self._stretch.n_sets, to_come) >= ENOUGH_SETS:
             stretch, self._stretch = self._stretch, None
             self._total = stretch if self._total is None else self._total + stretch
             if stretch.n_sets:
@@ -91,13 +93,15 @@ class Derotator:
         """Solve a stretch, and spool the images of its blocks."""
         self._stretches += 1
         solved = self._job.finish(stretch, quiet=True)
-        images = {name: ccd for name in IMAGES if (ccd := getattr(solved, name)) is not None}
+        images = {name: ccd for name in _TURNED if (ccd := getattr(solved, name)) is not None}
         for name, ccd in images.items():
             self._votes[name] += np.where(ccd.mask, -1, 1) * stretch.n_sets
         with np.errstate(all="ignore"):
             slopes = {
                 name: equation(stretch, name != "ip1" and stretch.has_halves)[1] for name in images
             }
+            taken = slopes["coherent"].items()  # It is the unprobed image less the best one.
+            slopes["coherent"] = {term: -slope for term, slope in taken if term != "i0"}
             for sums in self._sums:
                 record = {"block": sums["block"], "flags": sums["flags"]}
                 for name, ccd in images.items():
@@ -242,7 +246,7 @@ class Derotator:
         whole, notes = self._unrotated(), list[str]()
         images = {
             name: self._image(name, ccd, notes)
-            for name in IMAGES
+            for name in _TURNED
             if (ccd := getattr(whole, name)) is not None
         }
         adi = self._adi(images[whole.best.meta["CDISPROD"]], notes)

@@ -90,7 +90,9 @@ def plan_rotation(job: Job) -> RotationPlan | None:
     turning = find_turning(job)
     numbers, angles = turning.numbers, turning.of_set
     tolerance = _tolerance(job)
-    ranges = list(pairwise(_edges(numbers, angles, tolerance, cohort_length(job.source.shape))))
+    edges = _edges(numbers, angles, tolerance, cohort_length(job.source.shape))
+    changes = np.searchsorted(numbers, [*job.probe_steps]).tolist()  # of the probes
+    ranges = list(pairwise(sorted({*edges, *changes})))
     if job.settings.adi or job.settings.modes:
         from ..finishing.pupil import checked_method  # It loads the finishing steps.
 

@@ -11,6 +11,7 @@ from ..io.output import PathLike, atomic_path, check_outputs
 from ..io.products import write_table
 from ..moments.screening.phase import PhaseError
 from ..products.reduction import Reduction, product_paths
+from ..products.steps import StepSum
 from ..settings.schema import Settings
 from .job import Job
 from .rotation import plan_rotation, unheeded_rotation
@@ -46,6 +47,11 @@ def output_paths(settings: Settings, output: PathLike | None) -> list[Path]:
         raise InputError("the block cube has nowhere to go", "Give a folder as `output`")
     if settings.block_cube and not settings.asks_rotation:
         raise InputError("there are no blocks without derotation", "Leave out `derotate=False`")
+    if settings.step_images and settings.asks_rotation:
+        raise InputError(
+            "the images of the steps are not derotated",
+            "Leave out `step_images`, and pass `block_cube=True` for images against time",
+        )
     if output is None:
         return []
     return [*product_paths(output), *(Path(output, name) for name in _extra_names(settings))]
@@ -81,13 +87,15 @@ def _run(
     job: Job, workers: Workers, output: PathLike | None, summing: Callable[..., Summation]
 ) -> Reduced:
     plan, settings = plan_rotation(job), job.settings
-    summation = summing(job, plan.blocks if plan else [(0, job.recording.span)], workers)
+    summation = summing(job, plan.blocks if plan else job.ranges, workers)
     with ExitStack() as pending:  # No file appears until all are whole.
         paths = [Path(output, name) for name in _extra_names(settings)] if output else []
         staged = {path.name: pending.enter_context(atomic_path(path)) for path in paths}
         if plan is None:
-            (moments,) = summation.sums()
-            result = job.finish(moments)
+            steps = StepSum(settings.step_images)
+            for moments in summation.sums():
+                steps.add(moments)
+            result = job.finish_steps(steps)
         else:
             from .derotation import Derotator  # It loads the finishing steps.
 

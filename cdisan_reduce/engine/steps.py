@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from importlib import import_module
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 from ..moments.screening.screen import SETS_PER_STOP, STOPS, stops_among
@@ -12,6 +12,7 @@ from ..sets import SetBatch
 from ..sources.recording import Recording
 from .clipping import with_clipping
 from .job import Job
+from .probe_steps import StepSearch, marked_starts
 
 # Each module has a function ``add_step(job) -> Job``. It is loaded only for a job that needs it.
 FRAME_STEPS: dict[str, Callable[[Job], bool]] = {
@@ -21,15 +22,32 @@ FRAME_STEPS: dict[str, Callable[[Job], bool]] = {
 _MANY_GZIP_FILES = 40  # With fewer, seeking would add much to the time of the pass.
 
 
-def _reference_sets(recording: Recording) -> Iterator[SetBatch]:
+def _reference_sets(job: Job, first: int, stop: int) -> Iterator[SetBatch]:
     """Yield a few sets at each of several moments, to show what normal frames are like."""
+    recording = job.recording
     if recording.gzipped and len(recording.paths) < _MANY_GZIP_FILES:
-        with closing(recording.batches(max_sets=SETS_PER_STOP)) as batches:
-            yield from islice(batches, STOPS)
+        with closing(recording.batches(first, stop, max_sets=SETS_PER_STOP)) as batches:
+            yield from map(job.through_steps, islice(batches, STOPS))
         return
-    for stop in stops_among(recording.span):
-        with closing(recording.batches(stop.start, max_sets=SETS_PER_STOP)) as batches:
-            yield from islice(batches, 1)
+    for sets in stops_among(stop - first):
+        with closing(recording.batches(first + sets.start, stop, max_sets=SETS_PER_STOP)) as some:
+            yield from map(job.through_steps, islice(some, 1))
+
+
+def _screened(job: Job) -> Job:
+    """Find the steps of the probes, and give the screening of each its reference."""
+    screening, starts = job.acquisition.screening, marked_starts(job)
+    if screening is None:
+        return replace(job, probe_steps=dict.fromkeys(starts or ()))
+    search = StepSearch(job)
+    stops = _reference_sets(job, 0, job.recording.span)
+    referred = screening.referred_to(search.glancing_at(stops))
+    starts = search.starts() if starts is None else starts
+    own = {
+        first: screening.referred_to(_reference_sets(job, first, stop))
+        for first, stop in pairwise([*starts, job.recording.span])
+    }
+    return replace(job, acquisition=replace(job.acquisition, screening=referred), probe_steps=own)
 
 
 def equip(job: Job, first_frames: Any = None) -> Job:
@@ -41,7 +59,4 @@ def equip(job: Job, first_frames: Any = None) -> Job:
     for module, is_needed in FRAME_STEPS.items():
         if is_needed(job):
             job = import_module(module, __package__).add_step(job)
-    if (screening := job.acquisition.screening) and isinstance(job.source, Recording):
-        screening = screening.referred_to(map(job.through_steps, _reference_sets(job.source)))
-        job = replace(job, acquisition=replace(job.acquisition, screening=screening))
-    return job
+    return _screened(job) if isinstance(job.source, Recording) else job

@@ -116,7 +116,8 @@ def least_squares_equation(
 
 def mean_field(moments: Moments, phases: Floats | None = None) -> NDArray[np.complex128]:
     """Return the mean over sets of the field; NaN where the probes leave it undetermined."""
-    return FieldFit.of(moments, phases).field(each_probe(moments, "d#"))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return FieldFit.of(moments, phases).field(each_probe(moments, "d#"))
 
 
 def model_error(moments: Moments, phases: Floats | None = None) -> Floats:

@@ -101,6 +101,7 @@ class Cards:
     sequence: Names = _names("The tags of one cycle.", "MODSEQ")
     start: Names = _names("The place in the cycle of a file's first frame.", "MODSTART")
     setid: Names = _names("The number of the set.", "SETID")
+    step: Names = _names("A number that changes whenever the probes do.", "MODSTEP")
     counter: Names = _names("The camera's frame counter.", "FRAMENUM", "FRAMENO")
     psf_peak: Names = _names("The unocculted star's peak.", "PSFPEAK")
     kind: Names = _names("The kind of file.", "IMAGETYP", "OBSTYPE", "DATA-TYP", "ESO DPR TYPE")

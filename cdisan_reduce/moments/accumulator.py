@@ -193,13 +193,13 @@ class Accumulator:
 
         self._hits += sum(in_threads(run, threads))
 
-    def snapshot(self) -> Moments:
-        """Return the moments so far. More sets can be added afterwards."""
+    def fork(self) -> "Accumulator":
+        """Return a copy that can go on, or be closed, without changing this one."""
         twin = copy.copy(self)
         twin._totals = copy.deepcopy(self._totals)
         twin._gram = self._gram.copy()
         twin._cohorts, twin._screen = copy.copy(self._cohorts), copy.copy(self._screen)
-        return twin.close()
+        return twin
 
     def close(self) -> Moments:
         """Calibrate the sums in place and return them. No set can be added afterwards."""

@@ -20,7 +20,7 @@ def cohort_length(shape: tuple[int, int]) -> int:
     return COHORT_SETS if shape[0] * shape[1] <= 640 * 512 else 8
 
 
-def _copied(batch: SetBatch) -> SetBatch:
+def copied(batch: SetBatch) -> SetBatch:
     """Return a batch that owns its frames."""
     frames = np.zeros((*batch.row.shape, *batch.shape), batch.buffers[0].dtype)
     for i, j in product(range(len(batch)), used_places(batch.cycle)):
@@ -55,6 +55,11 @@ class Cohorts:
         self.length = length
         self.waiting: list[SetBatch] = []
 
+    def __copy__(self) -> "Cohorts":
+        twin = Cohorts(self.length)
+        twin.waiting = list(self.waiting)
+        return twin
+
     def regroup(self, batch: SetBatch) -> Iterator[SetBatch]:
         """Take the next batch, and yield the cohorts that it completes."""
         cohort = batch.number // self.length
@@ -67,7 +72,7 @@ class Cohorts:
             open_cohort = last.number[-1] // self.length
             if last.cycle == batch.cycle and cohort[0] == open_cohort:
                 start = int(np.searchsorted(cohort, open_cohort, side="right"))
-                self.waiting.append(_copied(batch.select(slice(start))))
+                self.waiting.append(copied(batch.select(slice(start))))
                 if unfinished == open_cohort:
                     return
             yield from self.flush()
@@ -76,7 +81,7 @@ class Cohorts:
         if start < stop:
             yield batch.select(slice(start, stop))
         if stop < len(batch):
-            self.waiting.append(_copied(batch.select(slice(stop, None))))
+            self.waiting.append(copied(batch.select(slice(stop, None))))
 
     def flush(self) -> Iterator[SetBatch]:
         """Yield the last cohort, whole or not."""

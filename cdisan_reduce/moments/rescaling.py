@@ -81,7 +81,7 @@ def _by_pixel(difference: NDArray, noise: list, mean: NDArray, lit: NDArray[np.b
     if np.median(np.abs(relative[lit])) < _PRECISE:
         return True
     if all(each is not None for each in noise):
-        return bool(np.mean(difference[lit] ** 2) > _OVER_NOISE * np.mean(sum(noise)[lit]))
+        return bool(np.mean(difference[lit] ** 2) > _OVER_NOISE * np.mean(np.add(*noise)[lit]))
     alike = (relative[1:] * relative[:-1]).sum() + (relative[:, 1:] * relative[:, :-1]).sum()
     return bool(alike > 2 * _ALIKE * (relative**2).sum())
 

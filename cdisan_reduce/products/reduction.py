@@ -181,7 +181,10 @@ class Reduction:
         images = {path: getattr(self, path.stem) for path in image_paths}
         more: dict[str, Mapping] = {"coherent": self._field_extensions()}
         if self.steps:
-            images[image_paths[-1]], more["steps"] = self.steps.incoherent, self.steps.extensions()
+            images[Path(folder, "steps.fits")], more["steps"] = (
+                self.steps.incoherent,
+                self.steps.extensions(),
+            )
         with ExitStack() as stack:
             self.moments.write(stack.enter_context(atomic_path(moments_path)))
             for path, image in images.items():
@@ -239,7 +242,7 @@ def _remarks(moments: Moments) -> list[str]:
             "screen the sets as one recording."
         )
     if moments.n_sets == 1:
-        notes.append("The recording is one set, so the variance is the scatter between pixels.")
+        notes.append("The recording is short: one set's variance is the scatter between pixels.")
     elif moments.n_sets < ENOUGH_SETS:
         notes.append(
             f"The recording is short ({moments.n_sets} sets). Below {ENOUGH_SETS} sets the "
@@ -287,12 +290,10 @@ def solve(
     phases = moments.modulation.phases if best.phases is None else best.phases
     phases = phases if phases.ndim == 3 else phases[:, None, None] * np.ones(moments.shape)
     starlight = replace(best, image=moments.mean("i0") - best.image, variance=best.variance.copy())
-    with np.errstate(divide="ignore", invalid="ignore"):
-        field = mean_field(moments, phases)
     return Reduction(
         **dict.fromkeys(IMAGES) | images,
         coherent=_product(moments, "coherent", starlight, notes),
-        field=field * moments.unit**0.5,
+        field=mean_field(moments, phases) * moments.unit**0.5,
         probe_phases=phases * u.deg,
         moments=moments,
         notes=tuple(notes + own),

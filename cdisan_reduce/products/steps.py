@@ -86,29 +86,33 @@ class StepSum:
 
     def __init__(self, keep: bool):
         self.total: Moments | None = None
-        self._planes: list[tuple[NDArray, ...]] | None = [] if keep else None
-        self._rows: list[tuple[float, ...]] = []
+        self.last: Moments | None = None
+        self._keeps = keep
+        # Tuples, so that a copy can go on alone.
+        self._planes: tuple[tuple[NDArray, ...], ...] = ()
+        self._rows: tuple[tuple[float, ...], ...] = ()
 
     def add(self, moments: Moments) -> None:
         """Take the moments of the next step, all of it."""
         if moments.n_sets and moments.ledger.steps and not adds_light(moments.sums, moments.probes):
             moments = _left_out(moments)
-        if moments.n_sets and (moments.corrected or self._planes is not None):
+        self.last, weigh = moments, moments.corrected and bool(moments.ledger.steps)
+        if moments.n_sets and (weigh or self._keeps):
             plain, best = _solved(moments)
-            self._keep(moments, best)
-            if moments.corrected and moments.ledger.steps:
+            if self._keeps:
+                self._keep(moments, best)
+            if weigh:
                 moments = weighted_step(moments, plain, best)
         self.total = moments if self.total is None else self.total + moments
 
     def _keep(self, moments: Moments, best: Estimate) -> None:
-        if self._planes is None:
-            return
         raw, good = moments.mean("i0"), ~best.mask
         planes = best.image, best.variance, best.mask, raw - best.image
-        self._planes.append((*planes, mean_field(moments, best.phases)))
+        self._planes += ((*planes, mean_field(moments, best.phases)),)
         images = raw, raw - best.image, best.image, each_probe(moments, "s#").mean(axis=0) / 2
         means = (image[good].mean() if good.any() else np.nan for image in images)
-        self._rows.append((moments.ledger.spans[0].first, moments.n_sets, *means))
+        first = moments.ledger.steps[0][1] if moments.ledger.steps else 0
+        self._rows += ((first, moments.n_sets, *means),)
 
     def steps(self, like: CCDData) -> Steps | None:
         """Return the kept results, with the unit and header of the whole recording's image."""

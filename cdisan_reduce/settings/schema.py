@@ -113,6 +113,12 @@ class Settings:
         "estimators", kinds.PHASES,
         "Each probe's phase in degrees, or a cube of maps. By default N are 180/N apart.",
         example=[0.0, 50.0, 110.0])
+    probe_steps: int | None = option(
+        "estimators", kinds.whole(0),
+        "The sets between changes of the probes; 0 for none. By default cards or the frames tell.",
+        example=4)
+    step_images: bool = option(
+        "estimators", kinds.FLAG, "Whether to keep each step's field and images too.", False)
     allow_unprobed: bool = option(
         "estimators", kinds.FLAG, "Whether to write images in which every pixel is masked.", False)
     corrected: bool = option(

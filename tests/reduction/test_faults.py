@@ -51,7 +51,8 @@ def assert_image_of(result, frames, cycle=PAPER):
 def test_clean_frames_are_left_alone(cycle, options):
     frames = scene(cycle, **options).frames()
     screened, plain = (
-        reduce(frames, sequence=cycle, screening=on, corrected=False) for on in (True, False)
+        reduce(frames, sequence=cycle, screening=on, corrected=False, allow_unprobed=True)
+        for on in (True, False)
     )
     np.testing.assert_array_equal(screened.ip1.data, plain.ip1.data)
     np.testing.assert_array_equal(screened.ip1.flags, plain.ip1.flags)

@@ -47,7 +47,7 @@ def test_sets_that_are_alike_by_nature_merge():
     static = np.tile(FRAMES[:10], (4, 1, 1))
     assert merge([moments_of(static), moments_of(static)]).moments.n_sets == 8
     photons = np.random.default_rng(1).poisson(0.03, (2, 2000, 6, 7)).astype(np.int16)
-    parts = [moments_of(half) for half in photons]
+    parts = [moments_of(half, allow_unprobed=True) for half in photons]
     assert (parts[0] + parts[1]).n_sets == 400
 
 

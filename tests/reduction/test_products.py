@@ -82,7 +82,7 @@ def test_products_pass_fitsverify(out):
     check = subprocess.run(
         ["fitsverify", "-q", *out.glob("*.fits")], capture_output=True, text=True
     )
-    assert check.stdout.count("verification OK") == 4, check.stdout
+    assert check.stdout.count("verification OK") == 5, check.stdout
 
 
 def test_merging_parts_gives_the_whole(cdisan, raw, out):
@@ -201,8 +201,8 @@ def test_existing_output_is_kept(cdisan, raw, out):
 def test_a_failed_write_leaves_the_earlier_products(cdisan, monkeypatch, raw, out, failure, code):
     from cdisan_reduce.products import reduction as result
 
-    def write_product(image, path, write=result.write_product):
-        write(image, path)
+    def write_product(image, path, write=result.write_product, **more):
+        write(image, path, **more)
         if "ip2" in path.name:
             raise failure
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, median_filter
 
 from ...sets import SetBatch
+from ...tags import has_halves
 from ..decoding import LANES
 from .phase import SIGMAS, state_means
 from .reference import candidate_runs
@@ -25,6 +26,11 @@ _TOLERANCE = 0.02  # of the intensity, within one step of probes that change all
 _STARLIGHT = 3.0  # the greatest ratio of two intensities that varying starlight could explain
 _FEW_SETS = 16  # too few to tell a jump from the scatter, and too few for a night's starlight
 _FLARE = 2.0  # times the speckles: with fainter probes, that is an open loop
+_FEWEST_PIXELS = 8  # in the sample, for their scatter to tell the error of their mean
+_REMEMBERED = 64  # sets of a live stream
+_GLANCE = 8  # of a steady stream, one set in so many is measured
+_IN_PROPORTION = 0.85  # of the probes' fall: speckles that fall further were dug, not clouded
+_GLITCH = 3  # sets: a fault can spoil one, and a part of each of its neighbours
 _WIDTHS = (1, 2, 4, 8, 16, 32)  # the sets on each side of a jump over which it is measured
 
 
@@ -54,8 +60,11 @@ class Levels(NamedTuple):
         return Levels(*(values[sets] for values in self))
 
 
-def _states(batch: SetBatch, saturation: float | None, runs: NDArray) -> NDArray[np.float64]:
-    """Return the sampled pixels of each state, shape (states, sets, pixels)."""
+def sample_states(
+    batch: SetBatch, saturation: float | None, runs: NDArray | None = None
+) -> NDArray[np.float64]:
+    """Return some runs of pixels in each state, shape (states, sets, pixels)."""
+    runs = candidate_runs(batch.shape[0] * batch.shape[1]) if runs is None else runs
     return (state_means(batch.cycle).T @ sample_pixels(batch, saturation, runs)).swapaxes(0, 1)
 
 
@@ -64,11 +73,11 @@ def _added(states: NDArray) -> NDArray[np.float64]:
 
 
 class ProbeMeter:
-    """Measures the probes on the pixels where they are brightest in some `batches`."""
+    """Measures the probes on the pixels where they are brightest in some `sample_states`."""
 
-    def __init__(self, batches: Iterable[SetBatch], saturation: float | None, usable: NDArray):
+    def __init__(self, samples: Iterable[NDArray], saturation: float | None, usable: NDArray):
         runs, self._saturation = candidate_runs(usable.size), saturation
-        added = [np.nan_to_num(_added(_states(batch, saturation, runs))) for batch in batches]
+        added = [np.nan_to_num(_added(sample)) for sample in samples]
         good = usable.ravel()[np.minimum(runs[:, None] + np.arange(LANES), usable.size - 1)]
         shapes = np.concatenate(added, axis=1).mean(axis=1).reshape(-1, *good.shape) * good
         # The median, so that a run is not chosen for a cosmic ray.
@@ -77,10 +86,18 @@ class ProbeMeter:
         brightest = np.quantile(shapes.mean(axis=0), 0.9)
         self._runs, self._lit = runs[best], shapes.mean(axis=0) > max(0.3 * brightest, 0)
         self._shapes = shapes[:, None, self._lit]
+        self._places = (best[:, None] * LANES + np.arange(LANES)).ravel()[self._lit]
+        self.sees_probes = self._lit.sum() >= _FEWEST_PIXELS
 
     def levels(self, batch: SetBatch) -> Levels:
         """Return the levels of some sets; NaN for those that are mostly blank."""
-        states = _states(batch, self._saturation, self._runs)[:, :, self._lit]
+        return self._measure(sample_states(batch, self._saturation, self._runs)[:, :, self._lit])
+
+    def levels_of(self, sample: NDArray) -> Levels:
+        """Return the levels in one of the samples that the meter was made from."""
+        return self._measure(sample[:, :, self._places])
+
+    def _measure(self, states: NDArray) -> Levels:
         seen = np.isfinite(states).all(axis=0)
         states = np.where(seen, states, 0)
         added = _added(states)
@@ -94,6 +111,28 @@ class ProbeMeter:
             square = ((states[1::2] - states[2::2]) ** 2 / 8).sum(axis=2) / expected**2
             halo = states[0].sum(axis=1) / expected.mean(axis=0)
         return Levels(probe.T, error.T, halo, square.mean(axis=0) * seen.sum(axis=1))
+
+
+def _seen(levels: Levels) -> NDArray[np.int64]:
+    return np.flatnonzero(np.isfinite(levels.probe).all(axis=1))
+
+
+def gap_between(first: Levels, second: Levels) -> float:
+    """Return by what share the probes of two short stretches differ; 0 if too little for a step."""
+    parts = [each.select(_seen(each)) for each in (first, second)]
+    if not all(len(part.probe) for part in parts):
+        return 0.0
+    ours, theirs = (part.probe.mean(axis=0) for part in parts)
+    error = np.hypot(*(np.linalg.norm(part.error, axis=0) / len(part.error) for part in parts))
+    change, size = abs(ours - theirs), np.maximum(abs(ours), abs(theirs)) + 1e-300
+    # Half a jump, because one may lie within a stretch.
+    marked = change > np.maximum(_JUMP / 2 * size, SIGMAS * error / _SHARED)
+    return float((marked * change / size).max())
+
+
+def beyond_starlight(levels: Levels) -> bool:
+    """Tell whether the probes of some sets span more than varying starlight would explain."""
+    return bool(len(seen := _seen(levels)) and _changes(levels.select(seen)))
 
 
 def _jumps(levels: Levels) -> list[int]:
@@ -132,6 +171,17 @@ def _changes(levels: Levels) -> list[int]:
     return found
 
 
+def _are_glitches(levels: Levels, starts: list[int]) -> bool:
+    """Tell whether steady probes are only interrupted by some odd sets, as when a cycle slips."""
+    parts = np.split(levels.probe, starts)
+    long = [part for part in parts if len(part) > _GLITCH]
+    if min(len(parts[0]), len(parts[-1])) <= _GLITCH or len(long) == len(parts):
+        return False
+    usual = np.array([np.median(part, axis=0) for part in long])
+    steady = (np.ptp(usual, axis=0) < _JUMP * usual.max(axis=0)).all()
+    return bool(steady and 2 * sum(map(len, long)) > len(levels.probe))
+
+
 def _is_weather(levels: Levels, starts: list[int], gradual: bool) -> bool:
     """Tell whether cloud, an open loop or a stopped mirror explains the changes at `starts`."""
     parts = [levels.select(slice(*edges)) for edges in pairwise([0, *starts, None])]
@@ -142,7 +192,9 @@ def _is_weather(levels: Levels, starts: list[int], gradual: bool) -> bool:
     light = probe / probe[top]
     speckles = 1 + (halo - halo[top]) / (np.median(parts[top].speckles) / probe[top] + 1e-300)
     with np.errstate(invalid="ignore"):
-        cloud = (speckles < light**0.5) & (speckles > light**1.5 - _JUMP)
+        # The seeing may improve while a cloud comes slowly, but not from one set to the next.
+        faintest = light**1.5 - _JUMP if gradual else _IN_PROPORTION * light - _TOLERANCE
+        cloud = (speckles < light**0.5) & (speckles > faintest)
     gone = probe < np.maximum(SIGMAS * error / _SHARED, 1e-6 * probe[top])
     # A control loop too dims the probes with the speckles, but again and again, and for good.
     if len(parts) > 2 and not gradual and (np.diff(probe) < 0).all() and not gone.any():
@@ -151,15 +203,18 @@ def _is_weather(levels: Levels, starts: list[int], gradual: bool) -> bool:
     return bool(lower.any() and (cloud | gone | (speckles > _FLARE))[lower].all())
 
 
-def find_steps(levels: Levels, halves: bool) -> list[int]:
+def find_steps(levels: Levels, halves: bool, *, stepped: bool = False) -> list[int]:
     """Return the indices of the sets that begin a new step; none if the probes are steady.
 
-    Recordings with `halves` come from the sky as a rule, so a slow fade in them is cloud.
+    Recordings with `halves` come from the sky as a rule, so a slow fade in them is cloud. One that
+    is known to be `stepped` has no weather.
     """
-    seen = np.flatnonzero(np.isfinite(levels.probe).all(axis=1))
+    seen = _seen(levels)
     if len(seen) < 2:
         return []
     levels = levels.select(seen)
+    if (levels.probe < -np.maximum(SIGMAS * levels.error, _TOLERANCE)).any() and not stepped:
+        return []  # Probes only add light, so some frames are out of step with their tags.
     jumps = _jumps(levels)
     starts = sorted(
         first + index
@@ -168,6 +223,46 @@ def find_steps(levels: Levels, halves: bool) -> list[int]:
     )[1:]
     few = len(seen) <= _FEW_SETS
     slow = starts != jumps and 2 * len(starts) < len(seen)
-    if starts and not few and _is_weather(levels, starts, halves and slow):
-        return []
-    return seen[starts].tolist()
+    if not starts or few or stepped:
+        return seen[starts].tolist()
+    faults = _are_glitches(levels, starts) or _is_weather(levels, starts, halves and slow)
+    return [] if faults else seen[starts].tolist()
+
+
+class StepWatch:
+    """Finds the steps of a live stream, from the sets that arrive and the last few before them."""
+
+    def __init__(self, saturation: float | None, usable: NDArray[np.bool_]):
+        self._saturation, self._usable = saturation, usable
+        self._meter: ProbeMeter | None = None
+        self._past: Levels | None = None
+        self._since = 0  # how many of those belong to the step under way
+        self._stepped = False
+
+    def starts(self, batch: SetBatch) -> list[int]:
+        """Return the indices of the sets that begin a new step."""
+        if self._meter is None or not self._meter.sees_probes:
+            sample = sample_states(batch.select(slice(_REMEMBERED)), self._saturation)
+            self._meter = ProbeMeter([sample], self._saturation, self._usable)
+        if not self._meter.sees_probes:
+            return []
+        past = [] if self._past is None else [self._past]
+        if past:
+            some = slice((len(batch) - 1) % _GLANCE, None, _GLANCE)
+            glance = self._meter.levels(batch.select(some))
+            usual = past[0].select(slice(-self._since, None))
+            looks = (glance.select(part) for part in (slice(None), slice(-1, None)))
+            if not any(gap_between(usual, look) for look in looks):
+                self._remember(Levels.joined([*past, glance]), self._since + len(glance.probe))
+                return []
+        levels = Levels.joined([*past, self._meter.levels(batch)])
+        before = len(levels.probe) - len(batch)
+        found = find_steps(levels, has_halves(batch.cycle), stepped=self._stepped)
+        # A faint change may show only after its first sets were summed. Its step then begins now.
+        found = sorted({max(start, before) for start in found if start > before - self._since})
+        self._stepped |= bool(found)
+        self._remember(levels, len(levels.probe) - max(found, default=before - self._since))
+        return [start - before for start in found]
+
+    def _remember(self, levels: Levels, since: int) -> None:
+        self._past, self._since = levels.select(slice(-_REMEMBERED, None)), min(since, _REMEMBERED)

@@ -65,6 +65,7 @@ class Screen:
 
     def __init__(self, screening: Screening, key: str, threads: int):
         self._screening, self._key, self._threads = screening, key, threads
+        self._sampled = 0 if screening.reference is None else SETS_PER_STOP
         self.faults: tuple[Fault, ...] = ()
         self.floor = np.inf
         self._pattern: NDArray | float = 0.0  # summed over the good sets so far
@@ -79,8 +80,9 @@ class Screen:
             If a cohort is out of step, and the recording has not been searched for slips.
         """
         cohort = batch.number // cohort_length
-        if self._screening.reference is None:
-            stops = stops_among(int(np.sum(cohort == cohort[0])))
+        if self._sampled < SETS_PER_STOP:  # A live step may begin with too few sets.
+            self._sampled = int(np.sum(cohort == cohort[0]))
+            stops = stops_among(self._sampled)
             self._screening = self._screening.referred_to(batch.select(np.array(s)) for s in stops)
         usual, unsure = self._screening.reference, self._screening.unsure
         assert usual is not None

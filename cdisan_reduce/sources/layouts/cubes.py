@@ -29,7 +29,7 @@ class Stretch(NamedTuple):
 class FramesTable:
     """A ``FRAMES`` table, and the name of its column for each purpose that it serves.
 
-    The purposes are ``state``, ``half``, ``setid``, ``counter``, ``mjd`` and ``parang``.
+    The purposes are ``state``, ``half``, ``setid``, ``counter``, ``mjd``, ``parang`` and ``step``.
     """
 
     table: BinTable
@@ -52,8 +52,8 @@ class Cube:
     ----------
     image : Image
         Where the frames lie.
-    tag, cycle, start, setid, counter
-        From the cards for state and half, sequence, start, set and frame counter, or None.
+    tag, cycle, start, setid, step, counter
+        From the cards for state and half, sequence, start, set, step and frame counter, or None.
     mjd : float or None
         When the first frame began.
     exposure : float or None
@@ -83,6 +83,7 @@ class Cube:
     cycle: tuple[str, ...] | None = None
     start: int | None = None
     setid: int | None = None
+    step: float | None = None
     counter: int | None = None
     mjd: float | None = None
     exposure: float | None = None
@@ -160,6 +161,12 @@ class Cube:
             if len(known):
                 mjd += np.interp(rows, known, (stamps - mjd)[known])
         return mjd + (self.exposure or 0) / (2 * DAY)
+
+    def steps(self) -> NDArray[np.float64] | None:
+        """Return each frame's step of the probes, or None."""
+        steps = self.column("step")
+        steps[np.isnan(steps)] = np.nan if self.step is None else self.step
+        return None if np.isnan(steps).any() else steps
 
     def angles(self) -> NDArray[np.float64] | None:
         """Return each frame's parallactic angle in degrees, or None."""

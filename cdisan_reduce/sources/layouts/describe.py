@@ -80,6 +80,7 @@ def _table(hdu: Hdu, cards: Cards, tagged: bool) -> FramesTable:
         "state": (*cards.state, "MODSTATE") if tagged else (),
         "half": (*cards.half, "HALFEXP"),
         "setid": (*cards.setid, "SETID"),
+        "step": cards.step,
         "counter": (*cards.counter, "FRAMENUM"),
         "mjd": ("MJD", *cards.mjd),
         "parang": (*cards.parang, "PARANG"),
@@ -181,7 +182,7 @@ def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = 
             own = hdu.header if cubes else both
             cube = Cube(image, exposure=exposure_time(both, cards))
             cube.parang = parallactic_range(both, cards)
-            cube.mjd = start_mjd(both, cards)
+            cube.mjd, cube.step = start_mjd(both, cards), number(both, cards.step)
             if (counter := number(own, cards.counter)) is not None and abs(counter) < 2**53:
                 cube.counter = int(counter)
             if tagged:
