@@ -25,7 +25,9 @@ _FEWEST_SETS = 256  # Even in large frames a part may have these, so that its mo
 _SAVING_SHARE = 0.1  # The most of the time that saving may take.
 _DISK_SHARE = 0.25  # The most of the frames' size that the checkpoints of many ranges may take.
 _OUTGROWN = 4  # The growth in length after which the checkpoints are given up.
-_NOISE_STEP = 1.4  # The growth in length between measurements of the noise: five in a factor of 5.
+# Each measurement of the noise solves the moments, which takes as long as summing a gigabyte. So
+# one is made only when the length has tripled, and none within the first fortieth of the recording.
+_NOISE_STEP, _NOISE_RANGE = 3, 40
 
 
 class ResumableSummation(Summation):
@@ -54,8 +56,9 @@ class ResumableSummation(Summation):
         length = 0
         for part in self._every:
             if part.stop >= _NOISE_STEP * length:
-                self._measured.add(part)
                 length = part.stop
+                if _NOISE_RANGE * length >= recording.span:
+                    self._measured.add(part)
         self._record = read_record(self._folder / "progress.json")
         if recording.span > _OUTGROWN * self._record.get("span", 0):
             # Sets are screened against a sample of the recording, which no longer stands for it.

@@ -1,34 +1,42 @@
-"""From a reduced image to its candidates, limits, profiles and pictures."""
+"""From a reduced image to its candidates, limits and profiles.
+
+The reduced image keeps all the light that is not the star's. Points are searched for in a copy
+without its smooth surface, which would hide them but may be a disc.
+"""
 
 import logging
+import math
 from pathlib import Path
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
+from astropy.stats import mad_std
 from astropy.table import Table
 
-from .. import dq
 from ..errors import InputError
 from ..finishing import contrast_curve, detect, remove_bias, snr_map
 from ..finishing.image import star_center
+from ..geometry import radius_map
+from ..instrument import sky
 from ..instrument.psf import measured_psf
 from ..instrument.star import Star, find_star
-from ..io.output import atomic_path
 from ..io.products import read_product, write_product, write_table
 from ..io.records import Record
-from ..products.diagnostics import radial_profiles
+from ..products.diagnostics import FEWEST_PIXELS, radial_profiles
 from ..progress import log_level
 from ..settings.schema import Settings
-from . import figures
 from .state import Store
 
 log = logging.getLogger(__name__)
 
 DEBIASED = "debiased.fits"
-FIGURES = ("raw", "reduced", "snr", "contrast", "noise", "profiles")
+REJECTED = "rejected"
 
+_TABLES = ("candidates", "contrast", "profiles")
 _MOST_LISTED = 20  # candidates in the report; candidates.ecsv has them all
+_SOURCE_FWHMS = 2  # The radius that holds a source's core and first Airy ring.
 
 
 def unit_name(unit: u.UnitBase) -> str:
@@ -36,7 +44,8 @@ def unit_name(unit: u.UnitBase) -> str:
     return unit.to_string() or "contrast"
 
 
-def _optional(path: Path) -> CCDData | None:
+def optional_image(path: Path) -> CCDData | None:
+    """Read a product that only some observations have."""
     return read_product(path) if path.exists() else None
 
 
@@ -61,93 +70,106 @@ def _star(image: CCDData, psf: CCDData | None, settings: Settings, notes: list[s
     return star
 
 
-def _pictures(
-    folder: Path, images: dict[str, CCDData | None], tables: dict[str, Table], unit: str
-) -> dict[str, bytes]:
-    pictures = {
-        name: figures.picture(
-            ccd, name, star_center(ccd), None if name == "raw" else tables["candidates"]
-        )
-        for name, ccd in images.items()
-        if ccd is not None
+def _noise_left(searched: CCDData, candidates: Table, fwhm: float) -> Record:
+    """Measure the scatter of the searched image away from its sources, and its stated error."""
+    quiet = ~searched.mask
+    for place in candidates.iterrows("x", "y"):
+        quiet &= radius_map(searched.shape, place) > _SOURCE_FWHMS * fwhm
+    quiet = quiet if quiet.sum() >= FEWEST_PIXELS else ~searched.mask
+    if quiet.sum() < FEWEST_PIXELS:
+        return {}
+    return {
+        "noise": float(mad_std(searched.data[quiet])),
+        "noise_stated": float(np.sqrt(np.median(searched.uncertainty.array[quiet]))),
     }
-    if "contrast" in tables:
-        pictures["contrast"] = figures.contrast_plot(tables["contrast"], unit)
-    if (folder / "noise.ecsv").exists():
-        pictures["noise"] = figures.noise_plot(Table.read(folder / "noise.ecsv"), unit)
-    pictures["profiles"] = figures.profile_plot(tables["profiles"], unit)
-    return pictures
+
+
+def _plain(item: Any) -> Any:
+    """Return a cell of a table as JSON holds it."""
+    item = item.item() if isinstance(item, np.generic) else item
+    return None if isinstance(item, float) and not math.isfinite(item) else item
+
+
+def _found(candidates: Table) -> Record:
+    rows = [{name: _plain(row[name]) for name in row.colnames} for row in candidates]
+    return {
+        "n_candidates": sum(row.get("verdict") != REJECTED for row in rows),
+        "n_listed": len(rows),
+        "candidates": rows[:_MOST_LISTED],
+    }
+
+
+def _middle_limit(curve: Table | None) -> Record:
+    """Return the limit at the middle one of the separations that were searched."""
+    if not curve:
+        return {}
+    row = curve[len(curve) // 2]
+    names = {"contrast": "limit", "separation": "limit_separation", "throughput": "throughput"}
+    names["separation_arcsec"] = "limit_arcsec"
+    return {fact: _plain(row[name]) for name, fact in names.items() if name in row.colnames}
+
+
+def _write(store: Store, folder: Path, images: dict[str, CCDData], tables: Record) -> list[Path]:
+    paths = [folder / name for name in (*images, *(f"{name}.ecsv" for name in _TABLES))]
+    store.guard(paths)
+    for path in paths:
+        if path.name in images:
+            write_product(images[path.name], path, overwrite=True)
+        elif path.stem in tables:
+            write_table(tables[path.stem], path, overwrite=True)
+        else:
+            path.unlink(missing_ok=True)
+    return [path for path in paths if path.exists()]
 
 
 @log_level("cdisan_reduce.finishing", logging.WARNING)
 def analyse(
-    store: Store, label: str, source: str, settings: Settings, *, debias: bool = True
+    store: Store, label: str, source: str, settings: Settings, *, combined: bool = False
 ) -> tuple[list[Path], Record]:
     """Debias and search the image `source` of an observation's folder, and write what comes of it.
 
+    A `combined` image already has a debiased one beside it, made from those of its nights.
     Returns the files written, and the facts for the summary.
     """
     folder = store.folder / label
-    reduced = image = read_product(folder / source)
-    raw, limit = _optional(folder / "raw.fits"), _optional(folder / "photon_limit.fits")
+    reduced = searched = read_product(folder / source)
+    raw, limit, psf = (optional_image(folder / f"{n}.fits") for n in ("raw", "photon_limit", "psf"))
     notes: list[str] = []
-    psf = _optional(folder / "psf.fits")
-    star = _star(image, psf, settings, notes)
+    star = _star(reduced, psf, settings, notes)
     fwhm, psf = star.width, psf if star.psf else None
-    products = {}
-    if debias:
-        if settings.debias != "none":
-            image = remove_bias(image, method=settings.debias, fwhm=fwhm)
-        products[DEBIASED] = image
-    candidates = detect(image, fwhm=fwhm, psf=psf, sigma=settings.sigma)
-    places = zip(candidates["x"], candidates["y"], strict=True)
-    products["snr.fits"] = snr_map(image, fwhm=fwhm, exclude=list(places))
+    if combined:
+        searched = read_product(folder / DEBIASED)
+    elif settings.debias != "none":
+        searched = remove_bias(searched, method=settings.debias, fwhm=fwhm)
+    images = {} if combined else {DEBIASED: searched}
+
+    search: dict[str, Any] = {"fwhm": fwhm, "psf": psf, "sigma": settings.sigma}
+    candidates = detect(searched, **search)
+    images["snr.fits"] = snr_map(searched, fwhm=fwhm, exclude=list(candidates.iterrows("x", "y")))
     tables = {"candidates": candidates}
     try:
-        tables["contrast"] = contrast_curve(
-            image, fwhm=fwhm, psf=psf, sigma=settings.sigma, raw=raw, photon_limit=limit
-        )
+        tables["contrast"] = contrast_curve(searched, **search, raw=raw, photon_limit=limit)
     except InputError as error:
         notes.append(f"There is no contrast curve, because {error.cause}.")
-    regions = {"reduced": (reduced, star_center(reduced))}
-    if raw is not None:
-        regions["raw"] = (raw, star_center(raw))
-    tables["profiles"] = radial_profiles(regions, max(1.0, fwhm / 2))
+    profiled = {"reduced": reduced} if raw is None else {"reduced": reduced, "raw": raw}
+    rings = {name: (ccd, star_center(ccd)) for name, ccd in profiled.items()}
+    tables["profiles"] = radial_profiles(rings, max(1.0, fwhm / 2))
 
-    unit = unit_name(image.unit)
-    whole = None if raw is None else _with_unprobed(raw)
-    shown = {"raw": whole, "reduced": image, "snr": products["snr.fits"]}
-    pictures = _pictures(folder, shown, tables, unit)
-
-    names = [*products, *(f"{name}.ecsv" for name in ("candidates", "contrast", "profiles"))]
-    paths = [folder / name for name in (*names, *(f"figures/{name}.png" for name in FIGURES))]
-    store.guard(paths)
-    for path in paths:
-        if path.name in products:
-            write_product(products[path.name], path, overwrite=True)
-        elif path.suffix == ".ecsv" and path.stem in tables:
-            write_table(tables[path.stem], path, overwrite=True)
-        elif path.suffix == ".png" and path.stem in pictures:
-            with atomic_path(path) as partial:
-                partial.write_bytes(pictures[path.stem])
-        else:
-            path.unlink(missing_ok=True)
-
-    facts: Record = {"unit": unit, "fwhm": fwhm, "sigma": settings.sigma}
-    facts["searched"] = not image.mask.all()
-    facts["n_candidates"] = len(candidates)
-    facts["candidates"] = [
-        {name: float(row[name]) for name in row.colnames} for row in candidates[:_MOST_LISTED]
-    ]
-    if len(curve := tables.get("contrast", ())):
-        facts["limit"] = float(np.median(curve["contrast"]))  # type: ignore[call-overload]
     for note in notes:
         log.warning("%s", note)
-    facts["notes"] = notes + [n for table in tables.values() for n in table.meta.get("notes", ())]
-    return [path for path in paths if path.exists()], facts
-
-
-def _with_unprobed(ccd: CCDData) -> CCDData:
-    whole = ccd.copy()
-    whole.mask = ccd.flags & (dq.DEAD | dq.HOT) > 0
-    return whole
+    facts: Record = {
+        "unit": unit_name(reduced.unit),
+        "fwhm": fwhm,
+        "sigma": settings.sigma,
+        "star": [float(each) for each in star.center],
+        "star_located": star.located,
+        "north": sky.knows_north(reduced.wcs),
+        "angle_meaning": sky.angle_meaning(reduced.wcs),
+        "debiased": "BIASMETH" in searched.meta,
+        "searched": not searched.mask.all(),
+        "notes": notes + [n for table in tables.values() for n in table.meta.get("notes", ())],
+        **_noise_left(searched, candidates, fwhm),
+        **_found(candidates),
+        **_middle_limit(tables.get("contrast")),
+    }
+    return _write(store, folder, images, tables), facts

@@ -4,6 +4,7 @@ Images are combined, not moments: the probes and speckles of two nights differ, 
 hold only for one set of probes.
 """
 
+import logging
 import math
 from collections import defaultdict
 from pathlib import Path
@@ -21,24 +22,30 @@ from ..io.metadata import set_times
 from ..io.output import safe_name
 from ..io.products import read_product, write_product
 from ..io.records import Record
+from ..progress import log_level
 from .analysis import DEBIASED
 from .sorting import distinct, target_key
 from .state import Store
 from .summary import Outcome
+from .verdict import RUINED
 
 COMBINED = "combined"
 IMAGE = "combined.fits"
+RULES = 2  # What earlier rules combined, which had no disc in it, is combined again.
 
 # Plate scales this close misplace a planet 100 pixels from the star by a fifth of a pixel.
 _SCALE_TOLERANCE = 2e-3
 
 
 def combinable(outcomes: list[Outcome]) -> dict[str, list[Outcome]]:
-    """Name each set of observations that share a target, filter, camera and unit across nights."""
+    """Name each set of observations that share a target, filter, camera and unit across nights.
+
+    A ruined observation would only spoil the others, so it is left out.
+    """
     alike = defaultdict(list)
     for outcome in outcomes:
         facts = outcome.facts
-        if outcome.error is None and (target := target_key(facts["target"])):
+        if outcome.verdict.grade != RUINED and (target := target_key(facts["target"])):
             scale = facts["unit"], None if facts["unit"] == "contrast" else facts["exposure"]
             alike[target, facts["filter"].casefold(), facts["camera"], scale].append(outcome)
     taken: set[str] = set()
@@ -65,20 +72,18 @@ def _check_alike(first: CCDData, other: CCDData, label: str) -> None:
         )
 
 
-def combine(store: Store, label: str, members: list[Outcome]) -> tuple[list[Path], Record]:
-    """Align the debiased images on the star and on north, and take their weighted mean."""
-    facts = [member.facts for member in members]
+def _mean(images: list[CCDData], members: list[Outcome], totals: Record) -> CCDData:
+    """Align one image of each member on the star and on north, and take their weighted mean."""
+    facts, first = [member.facts for member in members], images[0]
     by_angle = [each["derotated"] or each["parang"] is not None for each in facts]
     if any(by_angle) != all(by_angle):
         raise InputError(
             "only some of the nights have parallactic angles, so they cannot be aligned",
             "Stack the images yourself, or pass `combine=False`",
         )
-    first = read_product(store.folder / members[0].label / DEBIASED)
     center = star_center(first)
     combiner = Combiner(center, first.shape, center)
-    for member in members:
-        image = read_product(store.folder / member.label / DEBIASED)
+    for member, image in zip(members, images, strict=True):
         _check_alike(first, image, member.label)
         if all(by_angle):
             angle = 0 if member.facts["derotated"] else member.facts["parang"]
@@ -88,11 +93,6 @@ def combine(store: Store, label: str, members: list[Outcome]) -> tuple[list[Path
         aligned, nearest = turn(Planes.of(image), angle, star_center(image), first.shape, center)
         combiner.add(aligned, 0, image.flags.ravel()[nearest] * (nearest >= 0))
 
-    starts, ends = ([each[name] for each in facts if each[name]] for name in ("start", "end"))
-    totals = {
-        name: sum(each[name] or 0 for each in facts) for name in ("sets", "dropped", "integration")
-    }
-    totals |= {"start": min(starts, default=None), "end": max(ends, default=None)}
     header = header_of(first)
     header.remove("COMMENT", ignore_missing=True, remove_all=True)
     header.update(CDISPROD=COMBINED, NSETS=totals["sets"], NDROPPED=totals["dropped"])
@@ -102,7 +102,28 @@ def combine(store: Store, label: str, members: list[Outcome]) -> tuple[list[Path
     wcs = sky.north_up(first.wcs, center, center) if all(by_angle) else first.wcs
     image = build(*combiner.result(), unit=first.unit, wcs=wcs, header=header)
     image.meta["FWHM"] = float(np.mean([each["fwhm"] for each in facts]))
-    path = store.folder / label / IMAGE
-    store.guard([path])
-    write_product(image, path, overwrite=True)
-    return [path], totals
+    return image
+
+
+@log_level("cdisan_reduce.finishing", logging.WARNING)
+def combine(store: Store, label: str, members: list[Outcome]) -> tuple[list[Path], Record]:
+    """Combine the reduced images, discs and all, and apart from them the debiased ones.
+
+    Each night has its own smooth surface and its own mask, so their mean has steps that no smooth
+    surface would take out afterwards.
+    """
+    facts = [member.facts for member in members]
+    starts, ends = ([each[name] for each in facts if each[name]] for name in ("start", "end"))
+    totals = {
+        name: sum(each[name] or 0 for each in facts) for name in ("sets", "dropped", "integration")
+    }
+    totals |= {"start": min(starts, default=None), "end": max(ends, default=None)}
+    means = {}
+    for name in (IMAGE, DEBIASED):
+        sources = (Path(m.label, m.facts["best"] if name == IMAGE else name) for m in members)
+        images = [read_product(store.folder / source) for source in sources]
+        means[store.folder / label / name] = _mean(images, members, totals)
+    store.guard(means)
+    for path, image in means.items():
+        write_product(image, path, overwrite=True)
+    return list(means), totals | {"best": IMAGE}

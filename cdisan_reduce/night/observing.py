@@ -5,11 +5,7 @@ import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
-
-import numpy as np
-from astropy.nddata import CCDData
-from astropy.table import Table
+from typing import Any
 
 from ..engine.checkpoints import ResumableSummation
 from ..engine.job import Job
@@ -20,18 +16,14 @@ from ..engine.workers import Workers
 from ..errors import InputError
 from ..instrument.stacks import describe
 from ..io.cards import Cards
-from ..io.products import write_product, write_table
 from ..io.records import Record
-from ..products.diagnostics import noise_levels, probe_figures
-from ..products.reduction import Reduction
 from ..settings.schema import Settings
 from ..tags import SKIP
+from . import health
 from .sorting import Group
 from .state import Store
 
 log = logging.getLogger(__name__)
-
-_EXTRAS = ("raw.fits", "photon_limit.fits", "psf.fits", "noise.ecsv")
 
 
 def prepare_observation(
@@ -50,37 +42,6 @@ def prepare_observation(
         log.warning("%s", note)
         return replace(job, settings=replace(job.settings, derotate=True), notes=(note,))
     return job
-
-
-def _noise_table(points: list[Record], result: Reduction, seconds: float | None) -> Table:
-    sets = np.array([point["sets"] for point in points])
-    table = Table({"sets": sets})
-    if seconds:
-        table["integration"] = table.Column(sets * seconds, unit="s")
-    for name in ("scatter", "stated", "photon_limit"):
-        table[name] = np.array([point[name] for point in points], float) * result.best.unit
-    return table
-
-
-def _write_extras(folder: Path, job: Job, unturned: Reduction, noise: Table) -> list[Path]:
-    raw, limit, psf = unturned.raw, unturned.photon_limit, job.calibration.psf
-    raw.mask = raw.mask | unturned.ip1.mask
-    images = {"raw": raw}
-    if limit is not None:
-        images["photon_limit"] = CCDData(
-            np.asarray(limit), unit=raw.unit, mask=raw.mask, wcs=raw.wcs, meta=raw.meta.copy()
-        )
-    if psf is not None:
-        images["psf"] = CCDData(psf / psf.max(), unit="")
-    for path in (folder / name for name in _EXTRAS):
-        if path.stem in images:
-            images[path.stem].meta["CDISPROD"] = path.stem
-            write_product(images[path.stem], path, overwrite=True)
-        elif path.stem == "noise":
-            write_table(noise, path, overwrite=True)
-        else:
-            path.unlink(missing_ok=True)
-    return [folder / name for name in _EXTRAS if (folder / name).exists()]
 
 
 def _is_readable(path: Path) -> bool:
@@ -107,7 +68,7 @@ def reduce_observation(
     facts for the summary.
     """
     folder = store.folder / science.label
-    store.guard([*output_paths(settings, folder), *(folder / name for name in _EXTRAS)])
+    store.guard([*output_paths(settings, folder), *(folder / name for name in health.NAMES)])
     paths, unread = [file.path for file in science.files], []
     log.info("Reducing %s: %d frames in %d file(s).", science.label, science.frames, len(paths))
     summing = partial(ResumableSummation, key=key, folder=store.scratch(science.label))
@@ -123,12 +84,8 @@ def reduce_observation(
             unread.append([os.fspath(error.path), f"{error.cause}; it was left out"])
 
     job, result = reduced.job, reduced.result
-    unturned = job.finish(result.moments, quiet=True) if job.settings.asks_rotation else result
-    points = cast(ResumableSummation, reduced.summation).noise()
     moments, recording, exposure = result.moments, job.recording, science.first.exposure
     seconds = exposure and exposure * sum(tag != SKIP for tag in recording.cycle)
-    levels = noise_levels(unturned)
-    noise = _noise_table([*points, {"sets": moments.n_sets, **levels}], result, seconds)
     angles = None if settings.derotate is False else recording.set_angles()
     offset = settings.angle_offset or 0
     facts = {
@@ -144,7 +101,6 @@ def reduce_observation(
         "derotated": bool(result.best.meta.get("DEROTATE")),
         "notes": list(result.notes),
         "unread": unread,
-        **levels,
-        **probe_figures(unturned),
     }
-    return reduced.written + _write_extras(folder, job, unturned, noise), facts
+    written, figures = health.check_health(reduced, folder, seconds)
+    return reduced.written + written, facts | figures

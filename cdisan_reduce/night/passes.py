@@ -15,13 +15,16 @@ from ..io.records import key_of
 from ..settings.schema import REDUCING, Settings
 from . import combining
 from .analysis import analyse
+from .logs import warnings_about
 from .masters import Masters
 from .observing import reduce_observation
 from .publishing import publish
+from .report.pictures import draw_pictures
 from .sorting import Observation
 from .state import Store
 from .summary import Outcome, planned, shown_path
 from .survey import Problem
+from .verdict import GOOD
 
 log = logging.getLogger(__name__)
 
@@ -30,9 +33,10 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 @contextmanager
 def _contained(outcome: Outcome) -> Iterator[None]:
-    """Keep a failure to one observation. Only a full disk stops the run."""
+    """Keep a failure to one observation, and name it in warnings. A full disk stops the run."""
     try:
-        yield
+        with warnings_about(outcome.label):
+            yield
     except Exception as error:
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
             raise
@@ -43,16 +47,18 @@ def _contained(outcome: Outcome) -> Iterator[None]:
 
 
 def _announce(outcome: Outcome) -> None:
-    facts = outcome.facts
+    facts, verdict = outcome.facts, outcome.verdict
     words = [f"{facts['sets']} sets"]
     if facts.get("limit"):
-        words.append(f"limit {facts['limit']:.2g} {facts['unit']}")
-    if facts.get("scatter") and facts.get("photon_limit"):
-        words.append(f"noise {facts['scatter'] / facts['photon_limit']:.1f} x the photon limit")
+        place = f"{facts['limit_separation']:.1f} pixels"
+        words.append(f"limit {facts['limit']:.2g} {facts['unit']} at {place}")
     words.append(f"{facts['n_candidates']} candidate(s)")
-    for best in facts["candidates"][:1]:
-        words.append(f"the best at {best['x']:.1f},{best['y']:.1f} with S/N {best['snr']:.1f}")
+    for best in facts["candidates"][: min(facts["n_candidates"], 1)]:
+        sigma = "" if best["significance"] is None else f" with {best['significance']:.1f} sigma"
+        words.append(f"the best at {best['x']:.1f},{best['y']:.1f}{sigma}")
     log.info("%s: %s.", outcome.label, ", ".join(words))
+    level = logging.INFO if verdict.grade == GOOD else logging.WARNING
+    log.log(level, "%s is %s. %s", outcome.label, *verdict)
 
 
 class Passes:
@@ -62,19 +68,20 @@ class Passes:
         self.raw, self.store, self.settings, self.workers = raw, store, settings, workers
         self._failed: dict[str, str] = {}  # A live run tries these again only when they change.
 
-    def _analyse(self, outcome: Outcome, source: str, *, debias: bool) -> None:
-        label, settings = outcome.label, self.settings
+    def _analyse(self, outcome: Outcome, settings: Settings, *, combined: bool = False) -> None:
+        store, label, source = self.store, outcome.label, outcome.facts["best"]
         key = key_of(outcome.key, settings.fingerprint("search"))
-        work = partial(analyse, self.store, label, source, settings, debias=debias)
-        outcome.absorb(self.store.step(label, "analysis", key, work))
-        _announce(outcome)
+        work = partial(analyse, store, label, source, settings, combined=combined)
+        outcome.absorb(store.step(label, "analysis", key, work))
+        work = partial(draw_pictures, store, label, outcome.facts)
+        outcome.absorb(store.step(label, "pictures", key, work))
 
     def _observe(self, observation: Observation, outcome: Outcome, masters: Masters) -> None:
         settings, science = self.settings, observation.science
         chosen, calibration_key, notes = masters.for_observation(observation)
         outcome.notes += notes
         for note in outcome.notes:
-            log.warning("%s: %s", outcome.label, note)
+            log.warning("%s", note)
         for kind in ("dark", "flat", "psf"):
             if kind in observation.calibrations and kind not in chosen:
                 del outcome.facts[kind]
@@ -90,18 +97,21 @@ class Passes:
         )
         key = key_of(base, settings.fingerprint(*REDUCING), [file.stamp for file in science.files])
         outcome.absorb(self.store.step(outcome.label, "reduction", key, work))
-        self._analyse(outcome, outcome.facts["best"], debias=True)
+        self._analyse(outcome, settings)
 
     def _combine(self, name: str, members: list[Outcome]) -> Outcome:
         facts = {key: members[0].facts[key] for key in ("target", "filter")}
         facts |= {key: sum(m.facts[key] for m in members) for key in ("files", "frames")}
         facts["members"] = [member.label for member in members]
+        facts["doubted"] = [member.label for member in members if member.verdict.grade != GOOD]
         outcome = Outcome(combining.COMBINED, name, facts)
         with _contained(outcome):
             work = partial(combining.combine, self.store, outcome.label, members)
-            key = key_of([member.key for member in members])
+            key = key_of([member.key for member in members], combining.RULES)
             outcome.absorb(self.store.step(outcome.label, "combination", key, work))
-            self._analyse(outcome, combining.IMAGE, debias=False)
+            self._analyse(outcome, self.settings, combined=True)
+        if not outcome.error:
+            _announce(outcome)
         return outcome
 
     def run(self, observations: list[Observation], problems: list[Problem], *, live: bool) -> Table:
@@ -117,6 +127,8 @@ class Passes:
                 self._observe(observation, outcome, masters)
             if outcome.error:
                 self._failed[attempt] = outcome.error
+            else:
+                _announce(outcome)
         unread = [Problem(Path(p), why) for o in outcomes for p, why in o.facts.get("unread", ())]
         problems = list(dict.fromkeys([*problems, *masters.problems, *unread]))
         for problem in problems:

@@ -8,9 +8,9 @@ from astropy.table import Table
 from ..io.products import write_table
 from ..settings.config import SAVED_NAME, save_settings
 from ..settings.schema import Settings
-from .report import write_reports
+from .report.page import write_reports
 from .state import SUMMARY_NAME, Store
-from .summary import Outcome, tabulate
+from .summary import Outcome, as_written, tabulate
 from .survey import Problem
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ def publish(
         log.warning("Nothing was reduced, so the earlier summary and reports stay as they are.")
         return summary
     store.guard([folder / SUMMARY_NAME])
-    write_table(summary, folder / SUMMARY_NAME, overwrite=True)
+    write_table(as_written(summary), folder / SUMMARY_NAME, overwrite=True)
     for report in write_reports(store, outcomes, problems, raw, live=live):
         log.info("The report is %s.", report)
     return summary

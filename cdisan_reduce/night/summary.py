@@ -13,6 +13,7 @@ from ..settings.schema import Settings
 from .sorting import Observation
 from .state import Store
 from .survey import Problem
+from .verdict import Verdict, advice_in, judge, split_notes
 
 REDUCED, FAILED, BAD_FILE, PLANNED = "reduced", "failed", "bad file", "planned"
 
@@ -34,6 +35,8 @@ _PLAN: _Columns = {
     "psf": (str, None, "master PSF"),
 }
 _RESULTS: _Columns = {
+    "verdict": (str, None, "good, doubtful or ruined"),
+    "reason": (str, None, "for the verdict"),
     "began": (str, None, "time of the first frame"),
     "sets": (int, None, "used"),
     "dropped": (int, None, "frames, not counting skip frames"),
@@ -45,16 +48,24 @@ _RESULTS: _Columns = {
     "scatter": (float, None, "across the reduced image, before debiasing"),
     "stated": (float, None, "median error of a pixel"),
     "photon_limit": (float, None, "median error of a pixel under photon noise alone"),
-    "limit": (float, None, "median of the contrast curve"),
+    "limit": (float, None, "the detection limit at limit_separation"),
     "best_contrast": (float, None, "of the best candidate"),
+    "limit_separation": (float, "pix", "the middle of the separations searched"),
+    "limit_arcsec": (float, "arcsec", "the same, where the plate scale is known"),
     "best_x": (float, "pix", "0-based"),
     "best_y": (float, "pix", "0-based"),
     "best_snr": (float, None, "of the best candidate"),
-    "n_candidates": (int, None, "above the chosen significance"),
+    "best_significance": (float, None, "of the best candidate, in sigma"),
+    "best_verdict": (str, None, "of the best candidate's vetting"),
+    "n_candidates": (int, None, "above the chosen significance, and not rejected"),
     "probe_angle": (float, "deg", "between the probes"),
     "fwhm": (float, "pix", "of the PSF"),
 }
-_NOTES: _Columns = {"notes": (str, None, "the cause of a failure, then warnings")}
+_NOTES: _Columns = {"notes": (str, None, "the cause of a failure, serious warnings, routine ones")}
+
+_MEASURED = "{:.5g}"  # Enough digits for a hundredth of a pixel.
+_FORMATS = {"pix": ".1f", "deg": ".1f", "s": ".4g"}  # For printing. Others have three digits.
+_FORMULA_SIGNS = ("=", "+", "-", "@")  # A spreadsheet runs a cell that begins with one of these.
 
 
 @dataclass
@@ -73,6 +84,26 @@ class Outcome:
         """Its folder, within the output folder."""
         return f"{self.night}/{self.name}"
 
+    @property
+    def verdict(self) -> Verdict:
+        """Whether it can be believed, and why."""
+        return judge(self.facts, self.notes, self.error)
+
+    @property
+    def serious(self) -> list[str]:
+        """The warnings that someone should read."""
+        return split_notes(self.notes)[0]
+
+    @property
+    def routine(self) -> list[str]:
+        """The warnings that only say what was done."""
+        return split_notes(self.notes)[1]
+
+    @property
+    def advice(self) -> list[str]:
+        """The warnings that say what to change at the bench."""
+        return advice_in(self.notes)
+
     def absorb(self, record: Record) -> None:
         """Take in the facts and notes of a finished step."""
         self.notes = list(dict.fromkeys([*self.notes, *record.get("notes", ())]))
@@ -84,7 +115,7 @@ class Outcome:
         records = [store.finished(self.label, step) for step in ("reduction", "analysis")]
         if all(records):
             self.notes.insert(0, "The results shown are those of an earlier run.")
-            for record in records:
+            for record in filter(None, [*records, store.finished(self.label, "pictures")]):
                 self.absorb(record)
 
 
@@ -118,10 +149,12 @@ def shown_path(path: Path, raw: Path) -> str:
 def _row(outcome: Outcome, done: bool) -> dict[str, Any]:
     row: dict[str, Any] = outcome.facts | {"night": outcome.night, "name": outcome.name}
     row["status"] = FAILED if outcome.error else REDUCED if done else PLANNED
-    row["notes"] = " ".join(filter(None, [outcome.error, *outcome.notes]))
+    row["notes"] = " ".join(filter(None, [outcome.error, *outcome.serious, *outcome.routine]))
     row["began"] = row.get("start") and iso_time(row["start"])[:19]
-    for best in row.get("candidates", [])[:1]:
-        row |= {f"best_{name}": best[name] for name in ("x", "y", "contrast", "snr")}
+    if done:
+        row["verdict"], row["reason"] = outcome.verdict
+    for best in row["candidates"][:1] if row.get("n_candidates") else ():
+        row |= {f"best_{name}": item for name, item in best.items()}
     return row
 
 
@@ -137,10 +170,23 @@ def tabulate(outcomes: list[Outcome], problems: list[Problem], raw: Path, *, don
         values = [row.get(name) for row in rows]
         if kind is str:
             values = [item and " ".join(item.splitlines()) for item in values]
+        elif kind is float and name in _RESULTS:
+            values = [item and float(_MEASURED.format(item)) for item in values]
         table[name] = MaskedColumn(
             np.array([kind() if item is None else item for item in values], kind),
             mask=[item is None and kind is not str for item in values],
             unit=unit,
             description=description,
+            format=_FORMATS.get(unit or "", ".3g") if kind is float else None,
         )
+    return table
+
+
+def as_written(summary: Table) -> Table:
+    """Return a copy with an apostrophe before any text that a spreadsheet would run."""
+    table = summary.copy()
+    for name, column in summary.columns.items():
+        if column.dtype.kind == "U":
+            texts = [f"'{t}" if t.lstrip().startswith(_FORMULA_SIGNS) else t for t in column]
+            table[name] = MaskedColumn(np.array(texts, str), description=column.description)
     return table

@@ -10,7 +10,7 @@ from astropy.table import Table
 from ..geometry import Point, radius_map
 from .reduction import Reduction
 
-_FEWEST_PIXELS = 10
+FEWEST_PIXELS = 10
 
 
 def noise_levels(result: Reduction) -> dict[str, float | None]:
@@ -21,7 +21,7 @@ def noise_levels(result: Reduction) -> dict[str, float | None]:
     """
     image, limit = result.best, result.photon_limit
     good = ~image.mask
-    if good.sum() < _FEWEST_PIXELS:
+    if good.sum() < FEWEST_PIXELS:
         return dict.fromkeys(("scatter", "stated", "photon_limit"))
     return {
         "scatter": float(mad_std(image.data[good])),
@@ -38,7 +38,7 @@ def probe_figures(result: Reduction) -> dict[str, float | None]:
     """
     moments, good = result.moments, ~result.ip1.mask
     figures: dict[str, float | None] = dict.fromkeys(("speckle", "probe1", "probe2", "probe_angle"))
-    if good.sum() < _FEWEST_PIXELS:
+    if good.sum() < FEWEST_PIXELS:
         return figures
 
     def mean(name: str) -> Any:

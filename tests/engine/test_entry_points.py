@@ -6,7 +6,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 
 from cdisan_reduce import InputError, Reducer, inject, merge, reduce
-from cdisan_reduce.night import analysis, reduce_night
+from cdisan_reduce.night import passes, reduce_night
 from support.nights import EVENING, PEDESTAL, SHAPE, scene_frames, write
 from support.oracle import paper_images
 
@@ -70,7 +70,7 @@ def test_every_entry_point_and_executor_gives_the_same_images(bench, tmp_path, c
     ccd = CCDData(frames, unit="adu", meta=header)
     flags = [part for name, path in calibrations.items() for part in (f"--{name}", path)]
     assert cdisan("reduce", *files, "-o", tmp_path / "cli", *flags)[0] == 0
-    monkeypatch.setattr(analysis, "_pictures", lambda *_: {})
+    monkeypatch.setattr(passes, "draw_pictures", lambda *_: ([], {}))
     reduce_night(raw, tmp_path / "night", debias="none")
     routes = {
         "command": read(tmp_path / "cli"),

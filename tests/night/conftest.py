@@ -1,13 +1,13 @@
 import pytest
 
 from cdisan_reduce.engine.job import Job
-from cdisan_reduce.night import analysis, reduce_night
+from cdisan_reduce.night import passes, reduce_night
 
 
 @pytest.fixture
 def night(monkeypatch, tmp_path):
     """Reduce tmp_path/raw without the pictures and the surface fit, which take most of the time."""
-    monkeypatch.setattr(analysis, "_pictures", lambda *_: {})
+    monkeypatch.setattr(passes, "draw_pictures", lambda *_: ([], {}))
 
     def run(output="out", **settings):
         return reduce_night(tmp_path / "raw", tmp_path / output, **{"debias": "none"} | settings)

@@ -1,0 +1,149 @@
+"""Whether an observation can be believed, and which of its warnings matter."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from ..io.records import Record
+
+GOOD, DOUBTFUL, RUINED = "good", "doubtful", "ruined"
+
+
+class Bounds(NamedTuple):
+    """The values of a figure above which an observation is doubtful, and ruined."""
+
+    doubtful: float
+    ruined: float
+
+    def grade(self, value: float) -> str:
+        """Judge a value."""
+        return RUINED if value > self.ruined else DOUBTFUL if value > self.doubtful else GOOD
+
+
+# The scatter of the searched image over the photon limit. Sound simulated recordings give 1 to 3.
+# At 5 the same depth needs 25 times the telescope time; at 20, a night does a minute's work.
+NOISE_OVER_PHOTON_LIMIT = Bounds(5, 20)
+# The scatter over the stated error. Error bars that are wrong twofold mislead. They ruin nothing,
+# because the search measures the noise on the image.
+NOISE_OVER_STATED = Bounds(2, math.inf)
+# The share of the frames that were dropped. Whatever spoilt a fifth may have touched the rest.
+DROPPED_SHARE = Bounds(0.2, 0.8)
+# A bright source has so low a photon limit that a deep image may still miss it by far. That is no
+# ruin while the speckles' scatter is cut by this factor.
+_USEFUL_GAIN = 10
+# The speckle level over the weakest probe's intensity. Photon noise grows as its square root.
+_WEAK_PROBES = 2
+# Fewer sets leave too few independent stretches of time to measure the error on.
+_FEWEST_SETS = 30
+
+# Warnings that only say what was done, or what the page shows anyway. Any other is serious, so a
+# new warning is never hidden by being forgotten here.
+ROUTINE = (
+    "was scaled from its exposure",
+    "The recording is short",
+    "The recording has no halves",
+    "No flat matches",
+    "No PSF frames match",
+    "The star's peak is not known",
+    "is from another night",
+    "Only its name says",
+    "The flat has no dark of its own",
+    "only those of",
+    "One was worked out",
+    "which was subtracted",
+    "A model stands in",
+    "the images are derotated",
+    "these moments are not derotated",
+    "turn out of the frame",
+    "that are in no complete set",
+    "The frame counter shows",
+    "Left out",
+    "The corrected image allows for",
+)
+# Warnings that a contrast or a position may be wrong, however low the noise, and the reason that
+# the verdict then gives.
+DOUBTS = {
+    "looks saturated": "The PSF looks saturated, so the contrasts may be too high.",
+    "its peak may be too low": "A bad pixel touches the PSF's peak, so contrasts may be too high.",
+    "planets far from the star are smeared": "The field turns so fast that planets are smeared.",
+    "have unequal numbers of frames": "Frames of different sets may have been paired.",
+}
+ADVICE = "At the bench"  # A warning that names a flaw of the bench, and its remedy, begins so.
+
+
+class Verdict(NamedTuple):
+    """One of `GOOD`, `DOUBTFUL` and `RUINED`, and the reason in whole sentences."""
+
+    grade: str
+    reason: str
+
+
+def split_notes(notes: Iterable[str]) -> tuple[list[str], list[str]]:
+    """Return the serious warnings and the routine ones."""
+    serious: list[str] = []
+    routine: list[str] = []
+    for note in notes:
+        (routine if any(words in note for words in ROUTINE) else serious).append(note)
+    return serious, routine
+
+
+def advice_in(notes: Iterable[str]) -> list[str]:
+    """Return the warnings that say what to change at the bench."""
+    return [note for note in notes if note.startswith(ADVICE)]
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.1f} times"
+
+
+def _noise(facts: Record) -> Iterator[Verdict]:
+    noise, speckle = facts.get("noise"), facts.get("speckle") or 0
+    if not noise:
+        return
+    if limit := facts.get("photon_limit"):
+        grade = NOISE_OVER_PHOTON_LIMIT.grade(noise / limit)
+        reason = f"The noise is {_times(noise / limit)} the photon limit"
+        gain = facts.get("speckle_scatter", 0) / noise
+        weakest = min(facts.get("probes") or [0])
+        if grade == RUINED and gain > _USEFUL_GAIN:
+            grade = DOUBTFUL
+            reason += f", though {_times(gain)} less than the speckles' scatter"
+        elif grade != GOOD and 0 < _WEAK_PROBES * weakest < speckle:
+            reason += f", and a probe has only {weakest / speckle:.0%} of the speckles' light"
+        yield Verdict(grade, f"{reason}.")
+    if stated := facts.get("noise_stated"):
+        grade = NOISE_OVER_STATED.grade(noise / stated)
+        if grade != GOOD or not limit:
+            reason = f"The image scatters {_times(noise / stated)} as much as its errors say."
+            yield Verdict(grade, reason)
+
+
+def _findings(facts: Record, notes: list[str]) -> Iterator[Verdict]:
+    if not facts.get("searched"):
+        yield Verdict(RUINED, "Every pixel is masked, so nothing could be searched.")
+        return
+    yield from _noise(facts)
+    share = facts["dropped"] / max(facts["frames"], 1)
+    if (grade := DROPPED_SHARE.grade(share)) != GOOD:
+        yield Verdict(grade, f"{share:.0%} of the frames were dropped.")
+    if facts["sets"] < _FEWEST_SETS:
+        yield Verdict(DOUBTFUL, f"Only {facts['sets']} set(s) were used, too few to judge.")
+    if not facts.get("limit"):
+        yield Verdict(DOUBTFUL, "No detection limit could be measured.")
+    for words, reason in DOUBTS.items():
+        if any(words in note for note in notes):
+            yield Verdict(DOUBTFUL, reason)
+    if doubted := facts.get("doubted"):
+        yield Verdict(DOUBTFUL, f"It includes {', '.join(doubted)}, which is doubtful.")
+
+
+def judge(facts: Record, notes: list[str], error: str | None) -> Verdict:
+    """Judge an observation by its worst finding, and give every reason and any known cause."""
+    if error:
+        return Verdict(RUINED, f"It could not be reduced: {error}")
+    findings, causes = list(_findings(facts, notes)), advice_in(notes)
+    for grade in (RUINED, DOUBTFUL):
+        if worst := [each.reason for each in findings if each.grade == grade]:
+            lesser = [each.reason for each in findings if each.grade not in (grade, GOOD)]
+            return Verdict(grade, " ".join(worst + lesser + causes))
+    return Verdict(GOOD, " ".join(each.reason for each in findings))
