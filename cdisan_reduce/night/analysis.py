@@ -104,7 +104,7 @@ def _middle_limit(curve: Table | None) -> Record:
     if not curve:
         return {}
     row = curve[len(curve) // 2]
-    names = {"contrast": "limit", "separation": "limit_separation", "throughput": "throughput"}
+    names = {"contrast": "limit", "separation": "limit_separation"}
     names["separation_arcsec"] = "limit_arcsec"
     return {fact: _plain(row[name]) for name, fact in names.items() if name in row.colnames}
 
@@ -124,15 +124,17 @@ def _write(store: Store, folder: Path, images: dict[str, CCDData], tables: Recor
 
 @log_level("cdisan_reduce.finishing", logging.WARNING)
 def analyse(
-    store: Store, label: str, source: str, settings: Settings, *, combined: bool = False
+    store: Store, label: str, known: Record, settings: Settings
 ) -> tuple[list[Path], Record]:
-    """Debias and search the image `source` of an observation's folder, and write what comes of it.
+    """Debias and search the image in an observation's folder, and write what comes of it.
 
-    A `combined` image already has a debiased one beside it, made from those of its nights.
-    Returns the files written, and the facts for the summary.
+    `known` are the facts of the step that made it. An ADI image is searched in place of the best
+    one. Combined nights already have their debiased image. Returns the files written, and the
+    facts for the summary.
     """
-    folder = store.folder / label
-    reduced = searched = read_product(folder / source)
+    folder, combined = store.folder / label, "members" in known
+    reduced = read_product(folder / known["best"])
+    searched = read_product(folder / "adi.fits") if known.get("adi") else reduced
     raw, limit, psf = (optional_image(folder / f"{n}.fits") for n in ("raw", "photon_limit", "psf"))
     notes: list[str] = []
     star = _star(reduced, psf, settings, notes)

@@ -99,6 +99,7 @@ def reduce_observation(
         "end": recording.end_mjd,
         "parang": None if angles is None else float(angles[1].mean() + offset),
         "derotated": bool(result.best.meta.get("DEROTATE")),
+        "adi": None if result.adi is None else result.adi.meta["ADI"],
         "notes": list(result.notes),
         "unread": unread,
     }

@@ -68,10 +68,10 @@ class Passes:
         self.raw, self.store, self.settings, self.workers = raw, store, settings, workers
         self._failed: dict[str, str] = {}  # A live run tries these again only when they change.
 
-    def _analyse(self, outcome: Outcome, settings: Settings, *, combined: bool = False) -> None:
-        store, label, source = self.store, outcome.label, outcome.facts["best"]
+    def _analyse(self, outcome: Outcome, settings: Settings) -> None:
+        store, label = self.store, outcome.label
         key = key_of(outcome.key, settings.fingerprint("search"))
-        work = partial(analyse, store, label, source, settings, combined=combined)
+        work = partial(analyse, store, label, outcome.facts, settings)
         outcome.absorb(store.step(label, "analysis", key, work))
         work = partial(draw_pictures, store, label, outcome.facts)
         outcome.absorb(store.step(label, "pictures", key, work))
@@ -109,7 +109,7 @@ class Passes:
             work = partial(combining.combine, self.store, outcome.label, members)
             key = key_of([member.key for member in members], combining.RULES)
             outcome.absorb(self.store.step(outcome.label, "combination", key, work))
-            self._analyse(outcome, self.settings, combined=True)
+            self._analyse(outcome, self.settings)
         if not outcome.error:
             _announce(outcome)
         return outcome

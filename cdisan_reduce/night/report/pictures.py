@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 from scipy.ndimage import binary_fill_holes
 
 from ... import dq
+from ...finishing.adi import recorded_throughput
 from ...io.output import atomic_path
 from ...io.products import read_product
 from ...io.records import Record
@@ -55,6 +56,8 @@ def _on_sky(folder: Path, image: CCDData, view: maps.View, candidates: Table) ->
     yield "debiased", maps.sky_picture(searched, view, candidates=candidates)
     snr, scale = read_product(folder / "snr.fits"), Normalize(*_SNR_SCALE)
     yield "snr", maps.sky_picture(snr, view, scale=scale, colours="viridis", candidates=candidates)
+    if measured := recorded_throughput(searched.meta):
+        yield "throughput", plots.throughput_plot(*measured)
     fwhm = candidates.meta["fwhm"]
     for rank, (x, y) in enumerate(candidates[: maps.MOST_MARKED].iterrows("x", "y"), 1):
         yield f"candidate_{rank}", maps.cutout(searched, x, y, fwhm)

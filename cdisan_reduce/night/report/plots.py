@@ -11,6 +11,8 @@ from .canvas import BLUE, GREY, ORANGE, PANEL, RED, STRIP, new_axes, png, tick_l
 from .digits import time_unit
 from .maps import MOST_MARKED
 
+_BOX = 0.19, 0.125, 0.78, 0.845
+
 
 class _Curve(NamedTuple):
     column: str
@@ -28,7 +30,7 @@ def _dress(axes: Axes, xlabel: str, ylabel: str) -> None:
 
 def _logarithmic(table: Table, x: Any, curves: list[_Curve]) -> Axes:
     """Draw what is positive in some columns of a table. Columns that it lacks are left out."""
-    _, axes = new_axes(PANEL, (0.19, 0.125, 0.78, 0.845))
+    _, axes = new_axes(PANEL, _BOX)
     for column, style, colour, label in curves:
         if column in table.colnames and (table[column] > 0).any():
             y = np.where(table[column] > 0, table[column], np.nan)
@@ -91,6 +93,15 @@ def profile_plot(profiles: Table, unit: str) -> bytes | None:
     ]
     axes = _logarithmic(profiles, profiles["separation"], curves)
     return _finished(axes, "separation (pixels)", unit)
+
+
+def throughput_plot(radii: Any, throughput: Any) -> bytes:
+    """Draw the share of a faint planet that ADI leaves, against separation."""
+    figure, axes = new_axes(PANEL, _BOX)
+    axes.plot(radii, throughput, "o-", color=BLUE, markersize=3, lw=1.4)
+    axes.set_ylim(0, max(1.05, *throughput))
+    _dress(axes, "separation (pixels)", "throughput")
+    return png(figure)
 
 
 def time_plot(timeline: Table, prefix: str, ylabel: str, *, from_zero: bool = True) -> bytes | None:
