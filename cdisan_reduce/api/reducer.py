@@ -69,6 +69,8 @@ class Reducer:
         self._settings = settings = load_settings(
             config, [*options_of(*REDUCING), "threads"], **options
         )
+        if header is not None:
+            self._settings = settings = settings.for_headers([header])
         if settings.asks_rotation:
             raise InputError(
                 "a live stream cannot be derotated, as its angles are not known beforehand",

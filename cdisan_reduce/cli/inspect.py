@@ -16,9 +16,10 @@ def add_recording(parser: argparse.ArgumentParser, names: Iterable[str] = (), **
 
 def recording_options(args: argparse.Namespace) -> dict:
     """Return the keywords `sequence`, `start` and `cards`, from the flags and the configuration."""
+    from ..instrument.cameras import first_headers
     from ..settings.config import load_settings
 
-    settings = load_settings(**keywords_of(args))
+    settings = load_settings(**keywords_of(args)).for_headers(first_headers(args.inputs))
     return {"sequence": settings.sequence, "start": settings.start, "cards": settings.card_names}
 
 

@@ -46,6 +46,8 @@ def _print_plan(plan: "Table", args: argparse.Namespace) -> None:
                 + row["sequence"],
                 *(f"  {kind:<8} {row[kind] or 'none'}" for kind in ("dark", "flat", "psf")),
             ]
+            if row["own_settings"]:
+                lines.append(f"  its own  {row['own_settings']}")
             if row["notes"]:
                 lines.append(
                     f"  {'warning' if row['status'] == 'planned' else 'REFUSED'}  {row['notes']}"

@@ -77,7 +77,8 @@ class Passes:
         outcome.absorb(store.step(label, "pictures", key, work))
 
     def _observe(self, observation: Observation, outcome: Outcome, masters: Masters) -> None:
-        settings, science = self.settings, observation.science
+        science = observation.science
+        settings = self.settings.for_target(science.first.target, science.first.filter)
         chosen, calibration_key, notes = masters.for_observation(observation)
         outcome.notes += notes
         for note in outcome.notes:
@@ -109,7 +110,7 @@ class Passes:
             work = partial(combining.combine, self.store, outcome.label, members)
             key = key_of([member.key for member in members], combining.RULES)
             outcome.absorb(self.store.step(outcome.label, "combination", key, work))
-            self._analyse(outcome, self.settings)
+            self._analyse(outcome, self.settings.for_target(facts["target"], facts["filter"]))
         if not outcome.error:
             _announce(outcome)
         return outcome

@@ -16,6 +16,7 @@ from ..io.output import PathLike
 from ..progress import log_level
 from ..settings.config import SAVED_NAME, check_saving, load_settings, save_settings
 from ..settings.schema import Settings
+from ..settings.targets import covering, misspelt
 from .masters import Masters
 from .observing import prepare_observation
 from .passes import Passes
@@ -26,6 +27,16 @@ from .survey import Problem, RawFile, Survey
 from .watching import finished_files
 
 log = logging.getLogger(__name__)
+
+
+def _check_targets(observations: list[Observation], config: Settings) -> None:
+    """Warn of the settings of a target that was not observed, since its name may be misspelt."""
+    observed = [(each.science.first.target, each.science.first.filter) for each in observations]
+    unused = [each for each in config.targets if not any(each.covers(*o) for o in observed)]
+    if unused:
+        log.warning("No frames match the settings for %s.", ", ".join(map(str, unused)))
+    for observation, names in zip(observations, observed, strict=True):
+        observation.notes += misspelt(unused, covering(config.targets, *names), *names)
 
 
 def _look(
@@ -44,7 +55,9 @@ def _look(
     log.info("Found %s file(s).", found)
     for kind in (kind for kind in kinds if kind.startswith("type ")):
         log.warning("%d file(s) of %s are left alone; see [cards.kinds].", kinds[kind], kind)
-    return files, sort_files(files, config), problems
+    observations = sort_files(files, config)
+    _check_targets(observations, config)
+    return files, observations, problems
 
 
 def _begin(raw: PathLike, output: PathLike | None, config: Settings, *, overwrite: bool) -> Survey:
@@ -59,6 +72,7 @@ def _begin(raw: PathLike, output: PathLike | None, config: Settings, *, overwrit
 def _rehearse(observation: Observation, masters: Masters, config: Settings) -> Outcome:
     """Do all that the reduction of an observation does before it sums the frames."""
     outcome, science = planned(observation, config), observation.science
+    config = config.for_target(science.first.target, science.first.filter)
     try:
         chosen, _, notes = masters.for_observation(observation)
         outcome.notes += notes
@@ -147,7 +161,8 @@ def reduce_night(
         Whether to forget earlier work, and replace existing files that are not known to be ours.
     **settings
         Keys of the configuration's ``[reduce]``, ``[run]`` and ``[night]`` sections, such as
-        ``workers=4``. They override the file.
+        ``workers=4``. They override the file. ``targets={"HD 1": {"center": (60, 64)}}`` takes the
+        place of its ``[targets]``.
 
     Returns
     -------

@@ -298,4 +298,7 @@ def sort_files(files: list[RawFile], settings: Settings) -> list[Observation]:
     darks = [group for kind in DARK_KINDS for group in by_kind[kind]]
     for kind in ("flat", "psf", "center"):
         by_kind[kind] = [replace(group, darks=_darks_for(group, darks)) for group in by_kind[kind]]
-    return [_observation(science, by_kind, settings) for science in by_kind["science"]]
+    return [
+        _observation(each, by_kind, settings.for_target(each.first.target, each.first.filter))
+        for each in by_kind["science"]
+    ]

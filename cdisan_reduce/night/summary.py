@@ -33,6 +33,7 @@ _PLAN: _Columns = {
     "dark": (str, None, "master dark"),
     "flat": (str, None, "master flat"),
     "psf": (str, None, "master PSF"),
+    "own_settings": (str, None, "the options that are set for this target alone"),
 }
 _RESULTS: _Columns = {
     "verdict": (str, None, "good, doubtful or ruined"),
@@ -122,6 +123,8 @@ class Outcome:
 def planned(observation: Observation, settings: Settings) -> Outcome:
     """Describe an observation from its headers."""
     science, file = observation.science, observation.science.first
+    own = settings.own_options(file.target, file.filter)
+    settings = settings.for_target(file.target, file.filter)
     facts: Record = {
         "target": file.target,
         "filter": file.filter,
@@ -132,6 +135,7 @@ def planned(observation: Observation, settings: Settings) -> Outcome:
         "files": len(science.files),
         "frames": science.frames,
         "start": science.start,
+        "own_settings": ", ".join(name for name, item in own.items() if item is not None),
     }
     for kind in ("dark", "flat", "psf"):
         if groups := observation.calibrations.get(kind):

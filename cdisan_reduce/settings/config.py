@@ -1,8 +1,10 @@
 """Reading and saving the configuration file that all entry points share."""
 
+import logging
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,10 @@ from ..errors import InputError, about
 from ..io.output import PathLike, check_outputs, write_text
 from ..io.text import read_text
 from .kinds import plain
-from .schema import CARDS, GROUPS, OPTIONS, Option, Settings, UnknownOptionError
+from .schema import CARDS, GROUPS, OF_A_TARGET, OPTIONS, Option, Settings, UnknownOptionError
+from .targets import Target
+
+log = logging.getLogger(__name__)
 
 # Version 2 only adds keys, so a file of version 1 needs no migration.
 FORMAT_VERSION = 2
@@ -45,6 +50,64 @@ def _read_section(section: str, table: Any, found: dict[str, Any], path: Path) -
         found[name] = SECTIONS[section][name].kind.checked(name, item, path)
 
 
+def _tables(given: Any, what: str, title: str, path: Path | None) -> list[tuple[str, Mapping]]:
+    """Return the named tables of a section that holds nothing else."""
+    if isinstance(given, Mapping) and all(
+        isinstance(name, str) and isinstance(table, Mapping) for name, table in given.items()
+    ):
+        return list(given.items())
+    remedy = f"Write [{title}] above the keys of each" if path else "Give a dict for each name"
+    raise InputError(f"`{what}` must hold one table of options for each name", remedy, path)
+
+
+def _read_target(name: str, band: str | None, table: Mapping, path: Path | None) -> list[Target]:
+    """Check the options of one target, and those of its filters."""
+    options: dict[str, Any] = {}
+    found = [Target(name, band, options)]
+    for written, item in table.items():
+        if (key := _canonical(str(written))) == "filters" and band is None:
+            for each in _tables(item, key, f"targets.{as_toml(name)}.filters.H", path):
+                found += _read_target(name, *each, path)
+        elif key in OPTIONS and key not in OF_A_TARGET:
+            raise InputError(
+                f"`{key}` cannot differ between targets, as it does for {found[0]}",
+                f"Set it under [{GROUPS[OPTIONS[key].group]}]",
+                path,
+            )
+        elif key not in OF_A_TARGET:
+            raise UnknownOptionError(str(written), [*OF_A_TARGET, "filters"], path)
+        elif key in options:
+            raise InputError(f"{key} is set twice for {found[0]}", "Keep one", path)
+        elif item is not None:
+            try:
+                options[key] = OPTIONS[key].kind.checked(key, item, path)
+            except InputError as error:
+                raise InputError(f"for {found[0]}, {error.cause}", error.remedy, path) from None
+    return found
+
+
+def _read_targets(given: Any, path: Path | None) -> tuple[Target, ...]:
+    found: dict[object, Target] = {}
+    for name, table in _tables(given, "targets", 'targets."NAME"', path):
+        for each in (each for each in _read_target(name, None, table, path) if each.options):
+            if (first := found.setdefault(each.key, each)) is not each:
+                raise InputError(f"{first} and {each} are one target", "Join their keys", path)
+    return tuple(found.values())
+
+
+def _overridden(targets: Iterable[Target], keywords: Mapping[str, Any]) -> tuple[Target, ...]:
+    """Drop what a file sets for its targets where a keyword, which outranks the file, sets it."""
+    given = {name for name, item in keywords.items() if item is not None}
+    given |= {"psf_peak"} if "psf" in given else set()
+    kept = []
+    for each in targets:
+        for name in sorted(given & each.options.keys()):
+            log.warning("The file's `%s` for %s is overridden for this run.", name, each)
+        if options := {name: item for name, item in each.options.items() if name not in given}:
+            kept.append(each._replace(options=options))
+    return tuple(kept)
+
+
 def parse_settings(text: str, path: Path) -> Settings:
     """Check the text of the configuration file at `path`."""
     if len(text) > _MOST_CHARACTERS:
@@ -72,10 +135,15 @@ def parse_settings(text: str, path: Path) -> Settings:
     cards: dict[str, Any] = {}
     for title, table in document.items():
         section = _canonical(title)
+        if section == "targets":
+            given["targets"] = (*given.get("targets", ()), *_read_targets(table, path))
+            continue
         if section in OPTIONS:
             section, table = GROUPS[OPTIONS[section].group], {title: table}
         if section not in SECTIONS:
-            raise UnknownOptionError(title, [*SECTIONS, "format_version", *OPTIONS], path)
+            raise UnknownOptionError(
+                title, [*SECTIONS, "targets", "format_version", *OPTIONS], path
+            )
         _read_section(section, table, cards if section == "cards" else given, path)
     settings = Settings(**given, cards=cards, file=path)
     with about(path):
@@ -93,14 +161,19 @@ def load_settings(
     config : path-like, optional
         A configuration file.
     only : iterable of str, optional
-        The keywords that this entry point takes, besides `cards`. By default it takes all.
+        The keywords that this entry point takes, besides `cards`. By default it takes all, and
+        `targets`.
     **keywords
         Options that override the file's.
     """
-    known = [*(OPTIONS if only is None else only), "cards"]
+    known = [*([*OPTIONS, "targets"] if only is None else only), "cards"]
     for name in keywords.keys() - known:
         raise UnknownOptionError(name, known)
     stored = Settings() if config is None else parse_settings(read_text(config), Path(config))
+    if (targets := keywords.pop("targets", None)) is not None:
+        stored = replace(stored, targets=_read_targets(targets, None))
+    elif stored.targets:
+        stored = replace(stored, targets=_overridden(stored.targets, keywords))
     return stored.updated(**keywords)
 
 
@@ -134,6 +207,9 @@ def settings_text(settings: Settings) -> str:
         lead = "# " if section == "run" else ""
         given = (name for name in options if values.get(name) is not None)
         lines += ["", f"[{section}]", *(f"{lead}{n} = {as_toml(values[n])}" for n in given)]
+    for name, band, own in settings.targets:
+        title = as_toml(name) if band is None else f"{as_toml(name)}.filters.{as_toml(band)}"
+        lines += ["", f"[targets.{title}]", *(f"{n} = {as_toml(v)}" for n, v in own.items())]
     return "\n".join(lines) + "\n"
 
 

@@ -18,6 +18,15 @@ _PURPOSES = {
     "night": "What `cdisan night` does besides.",
     "cards": "Your observatory's card names, on top of its preset's. A list is tried in order.",
 }
+_TARGETS = """
+
+
+# Keys of [reduce], and those of the search, can be set for one target, or for it in one filter:
+#   [targets."HD 1160"]
+#   center = [61.5, 66.0]
+#   [targets."HD 1160".filters.H]
+#   psf = "hd1160_h.fits"
+"""
 
 
 def template() -> str:
@@ -34,7 +43,7 @@ def template() -> str:
                 ("", each.default) if each.example is None else (" Example:", each.example)
             )
             lines += ["", f"# {each.meaning}{lead}", f"# {name} = {as_toml(shown)}"]
-    return "\n".join(lines) + "\n"
+    return "\n".join(lines) + _TARGETS
 
 
 def reference_page() -> str:

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +22,7 @@ from ..io.cards import Header
 from ..tags import parse_tag
 from . import kinds
 from .kinds import Kind
+from .targets import Target, covering, observed_in
 
 Data = Any  # A path, several, or their content: an array, Quantity or CCDData.
 Level = Any  # A float in the unit of the frames, or a Quantity.
@@ -212,6 +214,7 @@ class Settings:
     # fmt: on
 
     cards: Mapping[str, Any] | None = None  # The fields of `Cards` that the user set.
+    targets: tuple[Target, ...] = ()  # Options that hold for some targets only.
     file: Path | None = None  # The configuration file.
 
     def updated(self, **keywords: Any) -> Self:
@@ -233,6 +236,17 @@ class Settings:
         changes |= {name: OPTIONS[name].kind.checked(name, item) for name, item in given.items()}
         return replace(self, **changes)
 
+    def own_options(self, target: str, band: str) -> dict[str, Any]:
+        """Return the options that hold only for a target and filter, as the headers name them."""
+        own: dict[str, Any] = {}
+        for each in covering(self.targets, target, band):
+            own |= ({"psf_peak": None} if "psf" in each.options else {}) | dict(each.options)
+        return own
+
+    def for_target(self, target: str, band: str) -> Self:
+        """Return the settings of one target and filter, which know nothing of the others."""
+        return replace(self, targets=(), **self.own_options(target, band)) if self.targets else self
+
     @property
     def asks_rotation(self) -> bool:
         """Whether the options call for derotation, whatever the recording says."""
@@ -253,11 +267,15 @@ class Settings:
         return replace(self, instrument=name, cards=changed_fields(self.card_names))
 
     def for_headers(self, headers: Iterable[Header]) -> Self:
-        """Return the settings with the preset that knows these headers, unless they have one."""
-        if self.card_names.preset or not (name := recognised(headers)):
+        """Return the settings for some frames, with the preset and target that headers name."""
+        if self.card_names.preset and not self.targets:
             return self
-        announce(name)
-        return self.with_preset(name)
+        headers, settings = list(headers), self
+        if not self.card_names.preset and (name := recognised(headers)):
+            announce(name)
+            settings = self.with_preset(name)
+        names = observed_in(headers, settings.card_names, self.targets)
+        return settings.for_target(*names) if names else settings
 
     def paths(self, name: str) -> list[str]:
         """List the files, folders and patterns that an option names."""
@@ -278,7 +296,8 @@ class Settings:
     @property
     def files(self) -> list[Path]:
         """The files that the settings name or came from. They are never frames, nor overwritten."""
-        return [*filter(None, [self.file]), *self._files_of(OPTIONS)]
+        alone = (replace(self, **each.options)._files_of(each.options) for each in self.targets)
+        return [*filter(None, [self.file]), *self._files_of(OPTIONS), *chain(*alone)]
 
     def fingerprint(self, *groups: str) -> list[object]:
         """Describe some groups of options, and the files that they name, for a cache key."""
@@ -316,6 +335,9 @@ def options_of(*groups: str) -> list[str]:
     """List the names of the options in some groups."""
     return [name for name, each in OPTIONS.items() if each.group in groups]
 
+
+# The files are sorted by their cards before any target is known, so the preset is the night's.
+OF_A_TARGET = [name for name in options_of(*REDUCING, "search") if name != "instrument"]
 
 INJECTING = [
     *options_of("frames", "calibration", "planets", "sky"),
