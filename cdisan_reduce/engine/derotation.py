@@ -172,7 +172,10 @@ class Derotator:
         header["NBLOCKS"] = (len(self._images), "blocks derotated and combined")
         header["FIELDROT"] = (float(np.ptp(plan.angles)), "[deg] rotation of the field")
         if self._drift:
-            header["DRIFT"] = (round(self._drift.reach, 3), "[pixel] farthest that the star moved")
+            header["STARMOVE"] = (
+                round(self._drift.reach, 3),
+                "[pixel] farthest that the star moved",
+            )
         header["DRIFTCOR"] = (bool(self._drift and self._drift.significant), "drift taken out")
         record_step(
             header,

@@ -102,7 +102,7 @@ def test_the_stars_drift_is_measured_and_taken_out():
         reduce(frames, angles=angles, drift=on, **OPTIONS).ip1 for on in (True, False)
     )
     assert steady.meta["DRIFTCOR"]
-    assert steady.meta["DRIFT"] == pytest.approx(2.5, abs=0.2)
+    assert steady.meta["STARMOVE"] == pytest.approx(2.5, abs=0.2)
     best = detect(steady)[0]
     assert np.hypot(best["x"] - 33.3, best["y"] - 30.4) < 0.15
     assert planet_in(steady)[0] == pytest.approx(1e-3, rel=0.05)
@@ -113,7 +113,7 @@ def test_a_planet_far_brighter_than_the_speckles_is_not_taken_for_drift():
     frames, angles = recording(0.1, 40)
     meta = reduce(frames, angles=angles, **OPTIONS).ip1.meta
     assert not meta["DRIFTCOR"]
-    assert meta["DRIFT"] < 0.1
+    assert meta["STARMOVE"] < 0.1
 
 
 @pytest.fixture(scope="module")
