@@ -16,6 +16,7 @@ from ..engine.job import Job
 from ..engine.preparation import prepare
 from ..engine.rotation import unheeded_rotation
 from ..engine.run import TRUTH_NAME
+from ..engine.scaling import frame_brightness
 from ..geometry import Floats
 from ..instrument.psf import MODELS
 from ..io.output import check_outputs
@@ -113,6 +114,8 @@ def inject(
     cubes = sorted(recording.cubes, key=lambda cube: cube.index)
     starts, saturation = np.array([cube.index for cube in cubes]), recording.integer_top
 
+    brightness = frame_brightness(job)
+
     @lru_cache(maxsize=1)
     def angles_of(place: int) -> Floats | None:
         return None if turning is None else turning.of_cube(cubes[place])
@@ -120,9 +123,11 @@ def inject(
     def transform(frames: Floats, info: FrameInfo) -> Floats:
         place = int(np.searchsorted(starts, info.index[0], side="right")) - 1
         angles = angles_of(place)
-        injector.add(
-            frames, info.index, None if angles is None else angles[info.index - starts[place]]
-        )
+        angles = None if angles is None else angles[info.index - starts[place]]
+        light = frames if brightness is None else np.zeros_like(frames)
+        injector.add(light, info.index, angles)
+        if brightness is not None:
+            frames += light * brightness[info.index, None, None]
         return frames
 
     def edit(header: fits.Header, cube: Cube | None) -> None:

@@ -20,6 +20,7 @@ from ..moments.accumulator import Acquisition
 from ..moments.screening.screen import Screening
 from ..settings.schema import Settings, options_of
 from ..sources.arrays import header_of, is_frames, open_array
+from ..sources.exposures import unprobed_header
 from ..sources.recording import Recording, open_recording
 from ..sources.source import Source
 from .job import Job
@@ -67,7 +68,8 @@ def prepare(inputs: Any, settings: Settings) -> Job:
 
 def job_for(source: Source, settings: Settings, inputs: Any = None) -> Job:
     """Load the calibrations of any source, find its star, and describe its products."""
-    header, shape, cards = source.header, source.shape, settings.card_names
+    shape, cards = source.shape, settings.card_names
+    header = unprobed_header(source, cards, settings.exposures)
     given = {name: getattr(settings, name) for name in options_of("calibration")}
     calibration = load_calibration(shape, header, cards=cards, **given)
     unit, peak, gain = calibration.unit, calibration.psf_peak, calibration.gain

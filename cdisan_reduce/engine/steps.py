@@ -9,6 +9,7 @@ from typing import Any
 
 from ..moments.screening.screen import SETS_PER_STOP, STOPS, stops_among
 from ..sets import SetBatch
+from ..sources.exposures import may_differ
 from ..sources.recording import Recording
 from .clipping import with_clipping
 from .job import Job
@@ -16,6 +17,7 @@ from .probe_steps import StepSearch, marked_starts
 
 # Each module has a function ``add_step(job) -> Job``. It is loaded only for a job that needs it.
 FRAME_STEPS: dict[str, Callable[[Job], bool]] = {
+    ".scaling": lambda job: job.settings.exposures is not None or may_differ(job.source),
     ".injector": lambda job: job.settings.planets is not None,
 }
 

@@ -77,7 +77,7 @@ class Calibration:
     center: Point | None
     gain: float | None
     saturation: float | None
-    notes: list[str]
+    notes: Notes
     sources: dict[str, Any]
     _darks: Darks = field(repr=False)
     _cards: Cards = field(repr=False)

@@ -207,6 +207,7 @@ ANGLES = Kind(
     is_path=True,
     in_memory=True,
 )
+EXPOSURES = Kind("a list of positive seconds", list[Positive], "S,...", ("s",))
 PHASES = dataclasses.replace(
     ANGLES, wanted="a list of degrees, or a file name in quotes", metavar="DEG,...|F"
 )

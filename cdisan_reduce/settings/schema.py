@@ -79,6 +79,10 @@ class Settings:
     start: int | None = option(
         "frames", kinds.whole(0, "K"), "The first frame's place in the cycle, counted from 0.",
         example=0)
+    exposures: list[float] | None = option(
+        "frames", kinds.EXPOSURES,
+        "The seconds of unprobed and of probed frames, or of each tag, in place of recorded ones.",
+        example=[2.0, 0.5])
 
     dark: Data = option(
         "calibration", kinds.FILES, "A master dark, or raw darks: files, folders or patterns.",

@@ -13,6 +13,7 @@ from ...io.fastfits.image import Image
 from ...io.timing import Timing, read_timing
 
 DAY = 86400.0
+GAINS = ("em_gain", "conversion", "gain_setting", "offset")  # fields of `Cards`
 
 
 class Stretch(NamedTuple):
@@ -29,11 +30,16 @@ class Stretch(NamedTuple):
 class FramesTable:
     """A ``FRAMES`` table, and the name of its column for each purpose that it serves.
 
-    The purposes are ``state``, ``half``, ``setid``, ``counter``, ``mjd``, ``parang`` and ``step``.
+    The purposes are ``state``, ``half``, ``setid``, ``counter``, ``mjd``, ``parang``, ``step``,
+    ``exposure`` and the `GAINS`.
     """
 
     table: BinTable
     names: dict[str, str]
+
+    def unit(self, purpose: str) -> str:
+        """Return the unit that a column states, if any."""
+        return self.table.columns[self.names[purpose]][3] if purpose in self.names else ""
 
     def numbers(self, rows: NDArray, purpose: str) -> NDArray[np.float64]:
         """Return a column of some rows, with NaN where there is no value. Angles are degrees."""
@@ -41,7 +47,7 @@ class FramesTable:
             return np.full(len(rows), np.nan)
         name = self.names[purpose]
         values = self.table.numbers(rows, name)
-        return np.degrees(values) if self.table.columns[name][3].startswith("rad") else values
+        return np.degrees(values) if self.unit(purpose).startswith("rad") else values
 
 
 @dataclass(slots=True)
@@ -58,6 +64,8 @@ class Cube:
         When the first frame began.
     exposure : float or None
         Seconds in a frame.
+    gains : tuple
+        The name and value of each card that states one of the `GAINS`.
     parang : tuple of float, or None
         The parallactic angle at the start and the end.
     table : FramesTable or None
@@ -87,6 +95,7 @@ class Cube:
     counter: int | None = None
     mjd: float | None = None
     exposure: float | None = None
+    gains: tuple[tuple[str, float | str], ...] = ()
     parang: tuple[float, float] | None = None
     table: FramesTable | None = None
     table_row: int = 0

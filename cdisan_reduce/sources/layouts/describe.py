@@ -3,24 +3,31 @@
 import re
 from collections import ChainMap
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, about
-from ...io.cards import Cards, exposure_time, number, parallactic_range, start_mjd, value
+from ...io.cards import Cards, exposure_time, number, parallactic_range, start_mjd, stated, value
 from ...io.fastfits.bintable import BinTable
 from ...io.fastfits.hdus import Hdu
 from ...io.fastfits.image import Image, image_of
 from ...io.timing import read_timing, timing_path
-from .cubes import DAY, Cube, FramesTable, stretches_of
+from .cubes import DAY, GAINS, Cube, FramesTable, stretches_of
 from .remarks import Remarks
 from .spelling import cycle_of, tag_of
 
 _NOT_FRAMES = re.compile(
     r"ERR(OR|ORS|S)?|UNCERT|VAR(IANCE)?(_.*)?|SIGMA|DQ|(BAD|BP).*|MASK|WEIGHTS?|DARK|FLAT|PSF"
 )
+
+
+@lru_cache(maxsize=64)
+def _shared(cards: tuple) -> tuple:
+    """Return one copy of cards that thousands of files repeat."""
+    return cards
 
 
 def _kind(hdu: Hdu) -> str:
@@ -81,6 +88,8 @@ def _table(hdu: Hdu, cards: Cards, tagged: bool) -> FramesTable:
         "half": (*cards.half, "HALFEXP"),
         "setid": (*cards.setid, "SETID"),
         "step": cards.step,
+        "exposure": (*cards.exposure, "EXPTIME"),
+        **{kind: getattr(cards, kind) for kind in GAINS},
         "counter": (*cards.counter, "FRAMENUM"),
         "mjd": ("MJD", *cards.mjd),
         "parang": (*cards.parang, "PARANG"),
@@ -175,12 +184,14 @@ def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = 
     primary, path = hdus[0].header, hdus[0].path
     cubes: list[Cube] = []
     before: dict[str | None, int] = {}
+    gain_cards = [name for kind in GAINS for name in getattr(cards, kind)]
     with about(path):
         for hdu, image in _frame_hdus(hdus, cards, remarks):
             both = ChainMap(hdu.header, primary) if hdu.header_offset else primary  # type: ignore[arg-type]
             # The primary header's start, counter and time are those of the file's first frame.
             own = hdu.header if cubes else both
             cube = Cube(image, exposure=exposure_time(both, cards))
+            cube.gains = _shared(tuple(stated(both, gain_cards)))
             cube.parang = parallactic_range(both, cards)
             cube.mjd, cube.step = start_mjd(both, cards), number(both, cards.step)
             if (counter := number(own, cards.counter)) is not None and abs(counter) < 2**53:

@@ -26,8 +26,8 @@ def _remark_on_exposures(cubes: list[Cube], remarks: Remarks) -> None:
         if not same_exposure(exposure, timed[0][0]):
             remarks.add(
                 path,
-                f"the exposure time is not the {timed[0][0]:g} s of {timed[0][1].name}, but frames "
-                "are used as they are",
+                f"the exposure time is not the {timed[0][0]:g} s of {timed[0][1].name}; counts "
+                "are scaled to the first unprobed frame's",
             )
 
 
