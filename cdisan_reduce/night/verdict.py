@@ -39,25 +39,25 @@ _FEWEST_SETS = 30
 # Warnings that only say what was done, or what the page shows anyway. Any other is serious, so a
 # new warning is never hidden by being forgotten here.
 ROUTINE = (
-    "was scaled from its exposure",
+    "The PSF was scaled from its exposure",
     "The recording is short",
     "The recording has no halves",
     "No flat matches",
     "No PSF frames match",
-    "The star's peak is not known",
     "is from another night",
     "Only its name says",
-    "The flat has no dark of its own",
-    "only those of",
-    "One was worked out",
+    "was left out, because it",
     "which was subtracted",
+    "was allowed for",
+    "was kept from becoming the star's peak",
     "A model stands in",
     "the images are derotated",
     "these moments are not derotated",
     "turn out of the frame",
     "that are in no complete set",
     "The frame counter shows",
-    "Left out",
+    "set(s) because",
+    "The probes change between",
     "The corrected image allows for",
 )
 # Warnings that a contrast or a position may be wrong, however low the noise, and the reason that
@@ -66,6 +66,8 @@ DOUBTS = {
     "looks saturated": "The PSF looks saturated, so the contrasts may be too high.",
     "its peak may be too low": "A bad pixel touches the PSF's peak, so contrasts may be too high.",
     "planets far from the star are smeared": "The field turns so fast that planets are smeared.",
+    "every contrast is wrong": "The PSF's neutral density is not known, so contrasts are wrong.",
+    "were not used, because these frames": "Settings that may be meant for it were not used.",
     "have unequal numbers of frames": "Frames of different sets may have been paired.",
 }
 ADVICE = "At the bench"  # A warning that names a flaw of the bench, and its remedy, begins so.

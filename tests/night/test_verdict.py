@@ -1,13 +1,16 @@
 """The verdict on an observation, its warnings, and what it keeps of a disc."""
 
+import ast
 import logging
+from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from cdisan_reduce.night.verdict import judge
+import cdisan_reduce
+from cdisan_reduce.night.verdict import DOUBTS, ROUTINE, judge
 from support.nights import EVENING, PLANET, SHAPE, scene_frames, write, write_science
 
 ONE = "2026-03-14/HD_1_H_0.01s"
@@ -33,6 +36,13 @@ def test_the_worst_finding_decides(changes, grade, words):
     verdict = judge(SOUND | changes, [], None)
     assert verdict.grade == grade
     assert words in verdict.reason
+
+
+def test_the_warnings_that_are_known_by_their_words_still_have_them():
+    paths = (p for p in Path(cdisan_reduce.__file__).parent.rglob("*.py") if p.stem != "verdict")
+    nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8"))))
+    texts = "|".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    assert [words for words in (*ROUTINE, *DOUBTS) if words not in texts] == []
 
 
 def test_a_ruined_night_is_called_so_and_is_not_combined(tmp_path, night, caplog):

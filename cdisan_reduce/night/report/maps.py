@@ -20,8 +20,11 @@ from .digits import figure as written
 
 MOST_MARKED = 9  # candidates, since more circles would hide the image
 
-_MASKED, _MARK = "#c9ccd1", "#3df5d0"
-_OUTLINED = [patheffects.withStroke(linewidth=2.2, foreground="#10141c")]
+_MASKED, _MARK, _DARK = "#c9ccd1", "#3df5d0", "#10141c"
+_OUTLINED = [patheffects.withStroke(linewidth=2.2, foreground=_DARK)]
+_LABEL = {"color": "white", "size": 8.5, "ha": "center", "va": "center"} | {
+    "bbox": {"boxstyle": "round,pad=0.15", "facecolor": _DARK, "alpha": 0.75, "linewidth": 0}
+}
 # A scale runs from 3 robust sigmas below the median to 12 above, or to the 97th percentile if a
 # disc reaches further. It is linear within 5 sigmas, and logarithmic beyond.
 _SIGMAS_BELOW, _SIGMAS_ABOVE, _LINEAR_SIGMAS, _TOP_PERCENTILE = 3, 12, 5, 97
@@ -61,8 +64,7 @@ def _colour_bar(axes: Axes, box: tuple[float, float, float, float]) -> None:
 
 def _label(axes: Axes, x: float, y: float, text: str) -> None:
     """Write at a place given in shares of the axes, legibly on any background."""
-    place = {"ha": "center", "va": "center", "transform": axes.transAxes}
-    axes.text(x, y, text, color="white", size=8.5, path_effects=_OUTLINED, **place)  # type: ignore[arg-type]
+    axes.text(x, y, text, _LABEL, transform=axes.transAxes)
 
 
 def _line(axes: Axes, start: NDArray, end: NDArray) -> None:
@@ -77,7 +79,7 @@ def _scale_bar(axes: Axes, ccd: CCDData) -> None:
     start = np.array([0.05, 0.04])
     _line(axes, start, start + np.array([length / field, 0]))
     unit = "\N{DOUBLE PRIME}" if arcseconds else " px"
-    _label(axes, start[0] + length / field / 2, 0.08, written(float(length), trim=True) + unit)
+    _label(axes, start[0] + length / field / 2, 0.085, written(float(length), trim=True) + unit)
 
 
 def compass_directions(ccd: CCDData) -> dict[str, NDArray]:
@@ -93,7 +95,7 @@ def _compass(axes: Axes, ccd: CCDData) -> None:
         reach = 0.135 * np.array([[0, 0], *directions.values()])
         corner = np.array([0.95 - reach[:, 0].max(), 0.05 - reach[:, 1].min()])
         for name, direction in directions.items():
-            _line(axes, corner, corner + 0.095 * direction)
+            _line(axes, corner, corner + 0.09 * direction)
             _label(axes, *(corner + 0.135 * direction), name)  # type: ignore[call-arg]
 
 
@@ -146,8 +148,7 @@ def sky_picture(
         radius = 1.3 * candidates.meta["fwhm"]
         for rank, (x, y) in enumerate(candidates[:MOST_MARKED].iterrows("x", "y"), 1):
             axes.add_patch(Circle((x, y), radius, fill=False, color=_MARK, lw=1))
-            look = {"color": _MARK, "weight": "bold", "path_effects": _OUTLINED, "clip_on": True}
-            axes.text(x + 0.8 * radius, y + 0.8 * radius, str(rank), size=9, **look)  # type: ignore[arg-type]
+            axes.text(x + radius, y + radius, str(rank), _LABEL, color=_MARK, clip_on=True)
     _scale_bar(axes, ccd)
     if compass:
         _compass(axes, ccd)
