@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..geometry import Floats
 from ..instrument import sky
+from ..io.angles import read_angles
 from ..io.cards import number, value
-from ..io.text import read_angles
 from ..io.wcs import header_pointing, parse_pointing
 from ..quiet import quietly
 from ..sources.layouts.cubes import Cube

@@ -16,8 +16,8 @@ from ..errors import InputError, about
 from ..geometry import Floats, Point
 from ..headers import record_step
 from ..instrument import sky
+from ..io.angles import read_angles
 from ..io.products import cube_parts
-from ..io.text import read_angles
 from ..progress import progress
 from .combine import LOSS_TO_MENTION, Block, Combiner, padded_grid
 from .image import (

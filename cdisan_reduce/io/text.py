@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections import Counter
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +16,11 @@ MAX_TEXT_BYTES = 256 * 2**20
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.I | re.A)
 # A spreadsheet's error is a bad value, not the start of a comment.
 _ERROR_CELL = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)")
-_UNIT = re.compile(r"[(\[].*|deg(rees?)?|px|pix(els?)?|units?|-*", re.I)
-_COUNT_HEADINGS = ("frame", "index", "number", "time", "mjd")
-_ANGLE_HEADINGS = ("parang", "pa", "angle", "angles", "parallactic", "derot", "rotation")
+_UNIT = re.compile(r"[(\[].*|deg(rees?)?|rad(ians?)?|mas|arcsec|px|pix(els?)?|units?|[sd]|-*", re.I)
+# A cell in double quotes, within which a quote is doubled (RFC 4180).
+_QUOTED = re.compile(r'(?<![^,;\t\n ])"((?:[^"]|"")*+)"(?![^,;\t\n ])')
+# Stands for a separator within quotes while rows are split. It is a private character.
+_KEPT_SPACE = "\ue000"
 
 
 def read_text(path: PathLike) -> str:
@@ -46,6 +49,16 @@ def read_text(path: PathLike) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _protect(cell: re.Match[str]) -> str:
+    """Rewrite a quoted cell, so that nothing in it ends a cell or a row, or starts a comment."""
+    text = cell[1].strip()
+    if _NUMBER.fullmatch(text.replace(",", ".").replace("\u2212", "-")):
+        return text.replace(",", ".")
+    if _ERROR_CELL.fullmatch(text):
+        return text
+    return '"' + re.sub(r"[,;#\s]", _KEPT_SPACE, text) + '"'
+
+
 def _delimiter(lines: list[str]) -> str | None:
     """Choose the delimiter from the last lines, which a title cannot mislead."""
     tail = lines[1:][-5:] or lines
@@ -57,7 +70,9 @@ def _delimiter(lines: list[str]) -> str | None:
 
 def _fields(line: str, delimiter: str | None) -> list[str]:
     line = line.replace("\u2212", "-")
-    fields = [field.strip().strip("\"'").strip(" °") for field in line.split(delimiter)]
+    # Between spaces, a unit in brackets belongs to the heading before it.
+    cells = line.split(delimiter) if delimiter else re.findall(r"\S+(?:(?<=\w) [(\[]\S+)?", line)
+    fields = [cell.replace(_KEPT_SPACE, " ").strip().strip("\"'").strip(" °") for cell in cells]
     if delimiter == "\t":
         fields = [field for field in fields if field]
     while fields and not fields[-1]:
@@ -67,16 +82,23 @@ def _fields(line: str, delimiter: str | None) -> list[str]:
     return fields
 
 
-def _heading(text: str) -> str:
+def bare_heading(text: str) -> str:
     """Reduce a heading such as ``X (pixels)`` to ``x``."""
     return re.sub(r"\s*[(\[].*", "", text).strip().lower()
 
 
 def read_columns(path: PathLike) -> tuple[tuple[str, ...], NDArray[np.float64]]:
+    """Read a table as `read_labelled_columns` does, with headings in lower case and no units."""
+    headings, values = read_labelled_columns(path)
+    return tuple(map(bare_heading, headings)), values
+
+
+def read_labelled_columns(path: PathLike) -> tuple[tuple[str, ...], NDArray[np.float64]]:
     """Read a table of numbers.
 
     Commas, semicolons, tabs or spaces separate the columns; with semicolons and tabs, a comma
-    is a decimal mark. Titles above the table, ``#`` comments and blank rows are skipped.
+    is a decimal mark, as it is in a quoted number. Titles above the table, ``#`` comments and blank
+    rows are skipped.
 
     Parameters
     ----------
@@ -86,12 +108,12 @@ def read_columns(path: PathLike) -> tuple[tuple[str, ...], NDArray[np.float64]]:
     Returns
     -------
     headings : tuple of str
-        One for each column, in lower case and without a unit in brackets. Empty if there are none.
+        One for each column, or empty if there are none. They get a row of units in brackets.
     values : ndarray
         Shape (rows, columns). A column of text, such as names, is NaN.
     """
     above, lines = "", {}
-    for place, line in enumerate(read_text(path).split("\n"), 1):
+    for place, line in enumerate(_QUOTED.sub(_protect, read_text(path)).split("\n"), 1):
         content, _, comment = _ERROR_CELL.sub(r"\1", line).partition("#")
         if content.strip(' \t,;"\xa0'):
             lines[place] = content
@@ -118,10 +140,14 @@ def read_columns(path: PathLike) -> tuple[tuple[str, ...], NDArray[np.float64]]:
             )
         elif not all(_UNIT.fullmatch(field) for field in row):
             headings = row
+        elif any(field.strip("-") for field in row):
+            if delimiter in (None, "\t") and len(row) < len(headings):
+                # Blank cells are lost, so any of the units may be a column's.
+                row = [" ".join(row)] * len(headings)
+            headings = [f"{a} ({unit})" for a, unit in zip_longest(headings, row, fillvalue="")]
     # With a delimiter, more headings than values mean that the last columns are empty.
     fit = len(headings) == len(usual) or (delimiter and len(headings) > len(usual))
-    names = tuple(map(_heading, headings[: len(usual)])) if fit else ()
-    return names, np.array(values)
+    return tuple(headings[: len(usual)]) if fit else (), np.array(values)
 
 
 def _looks_like_data(row: list[str], usual: tuple[bool, ...]) -> bool:
@@ -131,54 +157,3 @@ def _looks_like_data(row: list[str], usual: tuple[bool, ...]) -> bool:
     words = len(row) > len(usual) and not all(map(_NUMBER.fullmatch, row))
     failed = any(_ERROR_CELL.fullmatch(f"#{field}") for field in numeric)
     return not words and (any(starts) or failed) and not re.match(r"\d{4}-\d\d-\d\d", row[0])
-
-
-def _angle_column(names: tuple[str, ...], path: PathLike) -> int:
-    words = [re.split(r"[\s_]+", name) for name in names]
-    for wanted in _ANGLE_HEADINGS:
-        if len(found := [index for index, parts in enumerate(words) if wanted in parts]) == 1:
-            return found[0]
-    raise InputError(
-        "it is not clear which column holds the angles",
-        "Give one angle a line, with a point as the decimal mark, or head the column 'angle'",
-        path,
-    )
-
-
-def _fits_angles(path: PathLike) -> NDArray:
-    from .fitsfiles import is_image, open_fits
-
-    with open_fits(path, "angles") as hdus:
-        for hdu in hdus:
-            if is_image(hdu):
-                return np.array(hdu.data, dtype=float)
-            if names := tuple(n.lower() for n in getattr(getattr(hdu, "columns", 0), "names", ())):
-                column = _angle_column(names, path) if len(names) > 1 else 0
-                return np.array(hdu.data.field(column), dtype=float)
-    raise InputError("there are no data", "Give one angle for each frame", path)
-
-
-def read_angles(path: PathLike) -> NDArray[np.float64]:
-    """Read one angle for each frame, in degrees, from a text file or a FITS vector or table."""
-    try:
-        with open(path, "rb") as file:
-            is_fits = file.read(8).startswith((b"SIMPLE  ", b"\x1f\x8b"))
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror})", "Check the path", path) from None
-    if is_fits:
-        angles = _fits_angles(path)
-    else:
-        names, angles = read_columns(path)
-        several = angles.shape[1] > 1 and (names or len(angles) > 1)
-        if several or set(names) & set(_COUNT_HEADINGS):
-            angles = angles[:, _angle_column(names, path)]
-    if angles.squeeze().ndim > 1:
-        raise InputError(f"the angles have shape {angles.shape}", "Give one for each frame", path)
-    angles = angles.ravel()
-    if not np.isfinite(angles).all():
-        raise InputError(
-            f"angle {np.argmin(np.isfinite(angles)) + 1} is not a number",
-            "Give a finite angle for each frame",
-            path,
-        )
-    return angles

@@ -1,5 +1,6 @@
 import contextlib
 
+import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -8,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cdisan_reduce.errors import InputError
-from cdisan_reduce.io.text import read_angles, read_columns
+from cdisan_reduce.io.angles import read_angles
+from cdisan_reduce.io.text import read_columns
 
 ANGLES = [-10.5, 0.0, 12.25]
 
@@ -25,11 +27,58 @@ ANGLES = [-10.5, 0.0, 12.25]
         "Frame;Angle (°)\n1;-10,5\n2;0\n;\n3;12,25\n",
         '"file","PARANG"\n"a 1.fits",-10.5\n"b.fits",0\n"c.fits",12.25\n',
         "# frame parang\n0\t-1.05E+01\n1\t+0\n2\t12.25 # last\n",
+        'target,angle\n"HD 1, A",-10.5\n"HD 1; #2",0\n"the ""B""\none, 3",12.25\n',
+        'angle,note\n"-10,5","a, b"\n"0",c\n"12,25","1,2,3"\n',
+        '"-10,5"\n"0"\n"12,25"\n',
+        '"file name" "angle (deg)"\n"a 1" -10.5\n"b 2 3" 0\nc 12.25\n',
+        "hour angle (rad),angle\n1,-10.5\n2,0\n3,12.25\n",
     ],
 )
 def test_angles_as_people_save_them(tmp_path, text, encoding):
     (tmp_path / "a.txt").write_bytes(text.encode(encoding))
     assert read_angles(tmp_path / "a.txt").tolist() == ANGLES
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("parang (rad)", "{}"),
+        ("# parallactic angles in radians", "{}"),
+        ("Angles, in radians\nangle", "{}"),
+        ("# frame parang [rad]", "1 {}"),
+        ("frame (1) PARANG (Rad)", "1 {}"),
+        ("altitude (deg);parang_rad", "45;{}"),
+        ("frame,angle/rad", "1,{}"),
+        ("frame,angle\n,rad", "1,{}"),
+        ("time angle\n[s] [rad]\n---- ----", "1 {}"),
+        ("time\tangle\ns\trad", "1\t{}"),
+        ("frame angle\n      rad", "1 {}"),
+    ],
+)
+def test_text_states_its_unit(tmp_path, head, row):
+    rows = [row.format(angle) for angle in np.radians(ANGLES)]
+    (tmp_path / "a.txt").write_text("\n".join([head, *rows]))
+    np.testing.assert_allclose(read_angles(tmp_path / "a.txt"), ANGLES)
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.ecsv"])
+@pytest.mark.parametrize("unit", [u.rad, u.arcmin, u.mas, u.deg])
+def test_tables_state_their_unit(tmp_path, name, unit):
+    angles = (ANGLES * u.deg).to(unit)
+    Table({"file": ["a, b", "c #1", "d"], "parang": angles}).write(tmp_path / name)
+    np.testing.assert_allclose(read_angles(tmp_path / name), ANGLES)
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.ecsv"])
+def test_a_column_that_is_no_angle_is_refused(tmp_path, name):
+    Table({"angle": ANGLES * u.s}).write(tmp_path / name)
+    with pytest.raises(InputError, match="are in 's'"):
+        read_angles(tmp_path / name)
+
+
+def test_a_fits_vector_states_its_unit(tmp_path):
+    fits.writeto(tmp_path / "a.fits", np.radians(ANGLES), fits.Header({"BUNIT": "RADIANS"}))
+    np.testing.assert_allclose(read_angles(tmp_path / "a.fits"), ANGLES)
 
 
 def test_angles_in_fits(tmp_path):
