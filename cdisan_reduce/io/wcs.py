@@ -43,6 +43,8 @@ def header_wcs(header: fits.Header) -> WCS | None:
         found: Any = None
         if re.fullmatch(_TEXT_CARDS, name):
             found = lookup.value(header, name)
+            if found is not None and name.startswith("RADE"):
+                found = str(found).upper()
         elif re.fullmatch(_NUMERIC_CARDS, name):
             found = lookup.number(header, name)
             if found is None and name not in ("EQUINOX", "EPOCH"):
@@ -50,6 +52,11 @@ def header_wcs(header: fits.Header) -> WCS | None:
                 return None
         if found is not None:
             plane[name] = int(found) if name.endswith("ORDER") else found
+    if "GAPPT" in (plane.get("RADESYS"), plane.get("RADECSYS")):
+        # Apparent places mean nothing without their date, of which the day is enough.
+        day = lookup.start_mjd(header, Cards()) or lookup.date_and_time(header, Cards())[0]
+        if day is not None:
+            plane["MJD-OBS"] = day
     for axis in ("CTYPE1", "CTYPE2"):
         if "A_ORDER" in plane and len(str(plane[axis])) == 8:
             plane[axis] += "-SIP"
