@@ -10,13 +10,13 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from ..engine.angles import find_turning
 from ..engine.injector import gather_planets, injector_for
 from ..engine.job import Job
 from ..engine.preparation import prepare
 from ..engine.rotation import unheeded_rotation
 from ..engine.run import TRUTH_NAME
 from ..engine.scaling import frame_brightness
+from ..engine.turning import find_turning
 from ..geometry import Floats
 from ..instrument.psf import MODELS
 from ..io.output import check_outputs
@@ -37,7 +37,7 @@ def _follows_field(job: Job, rotate: bool | None) -> bool:
     if any(planet.pa is not None for planet in gather_planets(job.settings.planets)):
         return True
     log.warning(
-        "The recorded parallactic angle changes by %.1f degrees, but the planets stay on their "
+        "The parallactic or rotator angle changes by %.1f degrees, but the planets stay on their "
         "pixels. Pass `rotate=True` if the field turns in these frames.",
         span,
     )

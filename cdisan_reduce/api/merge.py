@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.north import orient_merged
 from ..engine.probe_phases import load_phases
 from ..errors import InputError, about
 from ..headers import record_step
@@ -111,11 +112,12 @@ def merge(
         check_outputs(product_paths(output), inputs=inputs, overwrite=overwrite)
 
     total: Moments | None = None
-    notes, ends = [], []
+    notes, ends, headers = [], [], []
     with progress("Merging", len(ordered)) as advance:
         for item in ordered:
             part = item if isinstance(item, Moments) else Moments.read(item)
             ends.append(number(part.header, "MJD-END"))
+            headers.append((part.header, part.n_sets))
             with about(item):
                 notes += [] if total is None else _disagreements(total, part, keep_phases)
                 if total is not None and have_other_probes(total, part):
@@ -125,6 +127,7 @@ def merge(
     assert total is not None
 
     header = total.header.copy()
+    notes += orient_merged(header, headers, total.shape)
     set_times(header, None, max(filter(None, ends), default=None))
     names = [item if isinstance(item, Path) else "moments in memory" for item in ordered]
     record_step(

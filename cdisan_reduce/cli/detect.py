@@ -56,4 +56,6 @@ def run(args: argparse.Namespace) -> None:
             "S/N %(snr).1f (%(significance).1f sigma)",
             dict(row),
         )
+    if len(table):
+        log.info("pa is in %s.", table["pa"].description)
     log.info("Wrote %s, with %d candidate(s).", args.output, len(table))

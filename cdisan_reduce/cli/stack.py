@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Derotate and combine the cube."""
     from ..finishing.stacking import stack
+    from ..instrument import sky
     from ..io.cards import Cards
     from ..io.output import check_outputs
     from ..io.products import write_product
@@ -32,9 +33,17 @@ def run(args: argparse.Namespace) -> None:
     check_outputs([args.output], inputs=[args.cube, args.angles], overwrite=args.overwrite)
     options = {name: getattr(args, name) for name in ("center", "adi", "combine", "pad", "modes")}
     image = stack(args.cube, args.angles, **options)
-    if image.wcs is None or args.plate_scale is not None or args.pointing is not None:
-        header = image.meta + (wcs_cards(image.wcs) if image.wcs else [])
-        sky = {"plate_scale": args.plate_scale, "pointing": args.pointing}
-        image.wcs = celestial_wcs(header, image.shape, cards=Cards(), **sky)
+    if not sky.plate_scale(image.wcs) or args.plate_scale is not None or args.pointing is not None:
+        center, north = (image.meta["STARX"], image.meta["STARY"]), sky.north_of(image.wcs)
+        given = {"plate_scale": args.plate_scale, "pointing": args.pointing}
+        wcs = celestial_wcs(image.meta + wcs_cards(image.wcs), image.shape, cards=Cards(), **given)
+        from_cards = north is sky.North.KNOWN and not sky.has_sky_axes(wcs)
+        image.wcs = sky.oriented(
+            wcs,
+            center,
+            north,
+            mirrored=sky.is_mirrored(image.wcs, center),
+            pointing=sky.header_place(image.meta, Cards()) if from_cards else None,
+        )
     write_product(image, args.output, overwrite=args.overwrite)
     log.info("Wrote %s, from %d frames.", args.output, image.meta["NCOMBINE"])

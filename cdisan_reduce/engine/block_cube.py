@@ -50,8 +50,6 @@ def write_block_cube(
     header["CDISPROD"] = "blocks"
     header["STARX"], header["STARY"] = middle
     record_step(header, "blocks", estimator=like.meta["CDISPROD"], center=center)
-    wcs.sip = None
-    wcs.wcs.ctype = [name.removesuffix("-SIP") for name in wcs.wcs.ctype]
     wcs.wcs.crpix += np.subtract(middle, center)
     blank = np.zeros((1, *shape), np.float32)
     layout = product_hdus(

@@ -168,7 +168,8 @@ class Derotator:
             log.warning("%s", notes[-1])
         header = ccd.meta.copy()
         header["STARX"], header["STARY"] = new_center
-        header["DEROTATE"] = (True, "north is up")
+        up = "north is up" if sky.knows_north(plan.wcs) else "but the camera's offset is not known"
+        header["DEROTATE"] = (True, up)
         header["NBLOCKS"] = (len(self._images), "blocks derotated and combined")
         header["FIELDROT"] = (float(np.ptp(plan.angles)), "[deg] rotation of the field")
         if self._drift:
@@ -188,7 +189,7 @@ class Derotator:
         )
         for note in (*plan.notes, *notes):
             header.add_comment(header_text(note))
-        wcs = sky.north_up(self._job.wcs, center, new_center)
+        wcs = sky.north_up(plan.wcs, center, new_center)
         data, good, variance, flags = combiner.result()
         # A bright planet that crosses pixels during a stretch passes for noise in its variance.
         # On the sky it stands still, so there the blocks' scatter sets an upper bound.
@@ -272,4 +273,7 @@ class Derotator:
         """Write the best estimator's block images, not derotated, and their angles."""
         best = self._unrotated().best
         name, good = best.meta["CDISPROD"], ~self._mask(best)
-        write_block_cube(cube, angles, self._blocks(name), best, good, self._job.star.center)
+        like = CCDData(
+            best.data, unit=best.unit, meta=best.meta, wcs=sky.once_turned(self._plan.wcs)
+        )
+        write_block_cube(cube, angles, self._blocks(name), like, good, self._job.star.center)

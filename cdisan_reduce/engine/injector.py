@@ -29,8 +29,8 @@ from ..instrument.psf import Psf, as_psf
 from ..io.products import read_array
 from ..io.text import read_columns, read_text
 from ..sets import SetBatch
-from .angles import Turning, find_turning
 from .job import Job
+from .turning import Turning, find_turning
 
 log = logging.getLogger(__name__)
 
@@ -157,7 +157,7 @@ def injector_for(job: Job, turning: Turning | None) -> Injector:
             "the star's peak is not known, so a contrast cannot be turned into counts",
             "Give `psf_peak`, or a file as `psf`",
         )
-    wcs = job.wcs if turning is None else sky.north_up(job.wcs, center, center)
+    wcs = job.wcs if turning is None else turning.wcs
     pixels = planet_pixels(planets, center, wcs)
     angles = [0.0] if turning is None else turning.of_set[:: len(turning.of_set) // _TRIED + 1]
     seen = np.mean([in_frame(before_turning(pixels, center, a), shape) for a in angles], 0)
@@ -182,6 +182,7 @@ def injector_for(job: Job, turning: Turning | None) -> Injector:
             "seed": settings.seed if settings.planet_noise else None,
         },
     )
+    truth["pa"].description = sky.angle_meaning(wcs)
     return Injector(
         pixels=pixels,
         contrasts=contrasts,

@@ -24,6 +24,7 @@ from ..sources.exposures import unprobed_header
 from ..sources.recording import Recording, open_recording
 from ..sources.source import Source
 from .job import Job
+from .north import orient
 from .probe_phases import load_phases
 
 log = logging.getLogger(__name__)
@@ -114,7 +115,7 @@ def job_for(source: Source, settings: Settings, inputs: Any = None) -> Job:
         phases=load_phases(settings, source.cycle, shape),
         gain=None if gain is None else gain * (peak or 1.0),
     )
-    return Job(
+    job = Job(
         source=source,
         settings=settings,
         calibration=calibration,
@@ -122,3 +123,4 @@ def job_for(source: Source, settings: Settings, inputs: Any = None) -> Job:
         acquisition=acquisition,
         inputs=inputs,
     )
+    return orient(job)

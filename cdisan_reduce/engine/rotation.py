@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from astropy.wcs import WCS
 from numpy.typing import NDArray
 
+from ..errors import InputError
+from ..instrument.star import Star
 from ..moments.cohorts import cohort_length
-from .angles import find_turning
 from .job import Job
+from .turning import evident_turning, find_turning
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +32,8 @@ class RotationPlan:
         The complete sets in each.
     angles : ndarray
         The degrees by which each is to be turned counter-clockwise.
+    wcs : astropy.wcs.WCS
+        Of a block that has been turned about the star.
     source : str
         Where the angles come from.
     notes : tuple of str
@@ -38,24 +43,32 @@ class RotationPlan:
     blocks: list[tuple[int, int]]
     sets: NDArray[np.int64]
     angles: NDArray[np.float64]
+    wcs: WCS
     source: str
     notes: tuple[str, ...]
 
 
-def _tolerance(job: Job) -> float:
+def smearing_angle(star: Star, shape: tuple[int, int]) -> float:
+    """Return the degrees of rotation that begin to smear a planet at the edge of the frame."""
+    (ny, nx), (x, y) = shape, star.center
+    return float(np.degrees(_SMEAR * star.width / max(x, y, nx - x, ny - y)))
+
+
+def tolerance_of(job: Job) -> float:
     """Return the degrees of rotation that one block may span."""
-    (ny, nx), (x, y) = job.source.shape, job.star.center
-    smearing = float(np.degrees(_SMEAR * job.star.width / max(x, y, nx - x, ny - y)))
-    return job.settings.block_angle or smearing
+    return job.settings.block_angle or smearing_angle(job.star, job.source.shape)
 
 
 def unheeded_rotation(job: Job) -> float:
     """Return the span of the recorded angles if it smears planets and no option decides, else 0."""
     if job.settings.derotate is not None or job.settings.asks_rotation:
         return 0.0
-    recorded = job.recording.set_angles()
-    span = 0.0 if recorded is None else float(np.ptp(recorded[1]))
-    return span if span > _tolerance(job) else 0.0
+    try:
+        turning = evident_turning(job)
+    except InputError:  # The job's notes have it.
+        return 0.0
+    span = 0.0 if turning is None else float(np.ptp(turning.of_set))
+    return span if span > tolerance_of(job) else 0.0
 
 
 def _edges(numbers: NDArray, angles: NDArray, tolerance: float, snap: int) -> list[int]:
@@ -89,7 +102,7 @@ def plan_rotation(job: Job) -> RotationPlan | None:
     log.info("The star is taken to be at %g,%g, from %s.", *job.star.center, job.star.source)
     turning = find_turning(job)
     numbers, angles = turning.numbers, turning.of_set
-    tolerance = _tolerance(job)
+    tolerance = tolerance_of(job)
     edges = _edges(numbers, angles, tolerance, cohort_length(job.source.shape))
     changes = np.searchsorted(numbers, [*job.probe_steps]).tolist()  # of the probes
     ranges = list(pairwise(sorted({*edges, *changes})))
@@ -97,14 +110,15 @@ def plan_rotation(job: Job) -> RotationPlan | None:
         from ..finishing.pupil import checked_method  # It loads the finishing steps.
 
         checked_method(job.settings.adi, job.settings.modes, len(ranges))
-    notes = []
+    notes = list(turning.notes)
     steps = np.abs(np.diff(angles))[np.diff(numbers) == 1]
     if len(steps) and np.median(steps) > 2 * tolerance:
         notes.append(
             f"The field turns by {np.median(steps):.2g} degrees within one set, so planets far "
             "from the star are smeared."
         )
-        log.warning("%s", notes[-1])
+    for note in notes:
+        log.warning("%s", note)
     log.info(
         "The field turns through %.2f degrees, by %s: %d block(s) of at most %.2g degrees.",
         np.ptp(angles),
@@ -116,6 +130,7 @@ def plan_rotation(job: Job) -> RotationPlan | None:
         blocks=[(int(numbers[a]), int(numbers[b - 1]) + 1) for a, b in ranges],
         sets=np.array([b - a for a, b in ranges]),
         angles=np.array([angles[a:b].mean() for a, b in ranges]),
+        wcs=turning.wcs,
         source=turning.source,
         notes=tuple(notes),
     )

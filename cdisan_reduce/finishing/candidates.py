@@ -50,7 +50,7 @@ def _table(found: list[Candidate], ccd: CCDData, star: ScaledStar, **meta: Any) 
     columns["x"] = x, u.pix, "0-based"
     columns["y"] = y, u.pix, "0-based"
     columns["separation"] = pixels, u.pix, "from the star"
-    columns["pa"] = np.degrees(np.arctan2(east, north)) % 360, u.deg, "east of north"
+    columns["pa"] = np.degrees(np.arctan2(east, north)) % 360, u.deg, sky.angle_meaning(ccd.wcs)
     columns["contrast"] = height / star.peak, star.unit, "peak over the star's peak"
     columns["snr"] = snr, None, "Student's t of Mawet et al. (2014)"
     columns["significance"] = sigma, None, "in Gaussian sigma, allowing for the few apertures"
@@ -118,9 +118,10 @@ def detect(
     Returns
     -------
     astropy.table.Table
-        ``x``, ``y``, ``separation`` (pixels), ``pa`` (east of north) and ``contrast``, each with
-        an ``_err`` column; ``snr``, ``significance``, ``false_alarm`` and ``apertures``; and as
+        ``x``, ``y``, ``separation`` (pixels), ``pa`` and ``contrast``, each with an
+        ``_err`` column; ``snr``, ``significance``, ``false_alarm`` and ``apertures``; and as
         far as the WCS allows, ``separation_arcsec``, ``ra`` and ``dec``. It may be empty.
+        ``pa`` is east of north if the WCS knows north; its description says what it counts from.
 
     Examples
     --------

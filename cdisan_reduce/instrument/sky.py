@@ -5,22 +5,27 @@ FITS. A celestial WCS knows it unless its name says that it is assumed. A WCS of
 star knows it only if its name says so. Where north is not known, +y stands in for it.
 """
 
+from collections.abc import Mapping
 from enum import Enum
+from typing import Any
 
 import astropy.units as u
 import erfa
 import numpy as np
 from astropy.coordinates import FK5, BarycentricMeanEcliptic, SkyCoord
+from astropy.io import fits
 from astropy.wcs import WCS
 
 from ..geometry import Floats, Point
+from ..io.cards import Cards, date_and_time, number, start_mjd, value
+from ..io.wcs import header_pointing, header_wcs
 
 
 class North(Enum):
     """How well north is known. The value ends the name of a WCS that this package builds."""
 
     KNOWN = "north is known"
-    WITHOUT_OFFSET = "a camera offset of 0 is assumed"
+    WITHOUT_OFFSET = "an offset of 0 is assumed"
     UNKNOWN = "north up and east left are assumed"
 
 
@@ -30,6 +35,7 @@ _ANGLE_MEANINGS = {
     "camera's offset from north is not known",
     North.UNKNOWN: "degrees counter-clockwise from the detector's +y axis; north is not known",
 }
+_ONCE_TURNED = "once turned; "
 _FRAMES = {"GLON": "galactic", "SLON": "supergalactic", "ELON": BarycentricMeanEcliptic()}
 
 
@@ -40,6 +46,8 @@ def has_sky_axes(wcs: WCS | None) -> bool:
 
 def north_of(wcs: WCS | None) -> North:
     """Tell how well a WCS knows north."""
+    if wcs is not None and wcs.wcs.name.startswith(_ONCE_TURNED):
+        return North.UNKNOWN
     named = (north for north in North if wcs is not None and wcs.wcs.name.endswith(north.value))
     return next(named, North.KNOWN if has_sky_axes(wcs) else North.UNKNOWN)
 
@@ -123,8 +131,25 @@ def sky_positions(wcs: WCS, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     return places.ra.deg, places.dec.deg
 
 
+def header_place(header: Mapping[str, Any], cards: Cards) -> tuple[float, float] | None:
+    """Return the ICRS place of a header's RA and Dec cards, in whatever system it states them."""
+    place = header_pointing(header, cards)
+    system, equinox = value(header, ("RADESYS", "RADECSYS")), number(header, "EQUINOX")
+    # FK5 at 2000 is within 0.03 arcseconds of ICRS, far closer than a telescope points.
+    if place is None or (system in (None, "ICRS", "FK5") and equinox in (None, 0, 2000)):
+        return place
+    stated = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": place[0], "CRVAL2": place[1]}
+    stated |= {"CRPIX1": 1, "CRPIX2": 1, "RADESYS": system, "EQUINOX": equinox}
+    stated["MJD-OBS"] = start_mjd(header, cards) or date_and_time(header, cards)[0]
+    wcs = header_wcs(fits.Header({name: item for name, item in stated.items() if item is not None}))
+    if not on_sky(wcs):
+        return None
+    ra, dec = sky_positions(wcs, np.zeros(1), np.zeros(1))
+    return float(ra[0]), float(dec[0])
+
+
 def oriented(
-    wcs: WCS,
+    wcs: WCS | None,
     center: Point,
     north: North,
     *,
@@ -136,8 +161,8 @@ def oriented(
 
     Parameters
     ----------
-    wcs : astropy.wcs.WCS
-        If it has sky axes, so has the result, and the star keeps its place on the sky.
+    wcs : astropy.wcs.WCS or None
+        If it has sky axes, so has the result, unless north is not known at all.
     center : pair of float
         The star's pixel.
     north : North
@@ -147,13 +172,15 @@ def oriented(
     mirrored : bool
         Whether east would then be on the right.
     pointing : pair of float, optional
-        The star's ICRS place in degrees. With it, offsets in arcseconds become sky axes.
+        The star's ICRS place in degrees, by default that in `wcs`. With it and a plate scale, the
+        result has sky axes.
     """
     scale = plate_scale(wcs)
-    if has_sky_axes(wcs):
-        pointing = sky_positions(wcs, *np.array(center))
+    if pointing is None and has_sky_axes(wcs) and not _is_apparent_and_undated(wcs):
+        ra, dec = sky_positions(wcs, *np.array(center))
+        pointing = float(ra), float(dec)
     built = WCS(naxis=2)
-    if scale and pointing is not None and not _is_apparent_and_undated(wcs):
+    if scale and pointing is not None and north is not North.UNKNOWN:
         built.wcs.ctype, built.wcs.radesys = ["RA---TAN", "DEC--TAN"], "ICRS"
         built.wcs.crval, built.wcs.cdelt = pointing, [-scale / 3600, scale / 3600]
         built.wcs.name = f"from the pointing; {north.value}"
@@ -174,14 +201,22 @@ def oriented(
     return built
 
 
-def north_up(wcs: WCS | None, center: Point, new_center: Point) -> WCS | None:
+def once_turned(wcs: WCS) -> WCS:
+    """Mark a north-up WCS as that of frames which have yet to be turned. `north_up` undoes it."""
+    marked = wcs.deepcopy()
+    marked.wcs.name = _ONCE_TURNED + wcs.wcs.name
+    return marked
+
+
+def north_up(wcs: WCS | None, center: Point, new_center: Point) -> WCS:
     """Return the WCS of a derotated image whose star moves from `center` to `new_center`.
 
     The star keeps its place on the sky, and the image its scale and parity. The angles that turned
     it are trusted, unless `wcs` says that they lack the camera's offset.
     """
-    if wcs is None:
-        return None
+    if wcs is not None:
+        wcs = wcs.deepcopy()
+        wcs.wcs.name = wcs.wcs.name.removeprefix(_ONCE_TURNED)
     north = North.WITHOUT_OFFSET if north_of(wcs) is North.WITHOUT_OFFSET else North.KNOWN
     turned = oriented(wcs, center, north, mirrored=is_mirrored(wcs, center))
     turned.wcs.crpix = np.add(new_center, 1)

@@ -83,6 +83,13 @@ def wcs_cards(wcs: WCS) -> fits.Header:
     return fits.Header([card for card in header.cards if is_wcs_card(card.keyword)])
 
 
+def set_wcs(header: fits.Header, wcs: WCS) -> None:
+    """Put `wcs` into a header, in place of any that it has."""
+    for name in set(filter(is_wcs_card, header)):
+        del header[name]
+    header.extend(wcs_cards(wcs))
+
+
 def _degrees(angle: Any, hours: bool) -> float:
     """Read degrees, a Quantity, or sexagesimal text (in hours if `hours`)."""
     if isinstance(angle, u.Quantity):
@@ -138,9 +145,9 @@ def celestial_wcs(
 ) -> WCS:
     """Return the WCS for the products of a recording.
 
-    The input's celestial WCS is carried over. Without one, a tangent projection (north up, east
-    left) is built if the plate scale, the star's pixel and the pointing are all known. Otherwise
-    the axes are offsets from the star, in arcseconds or pixels, and claim no place on the sky.
+    The input's celestial WCS is carried over. Without one, `pointing` asks for a tangent
+    projection, which needs the plate scale and the star's pixel too, and whose name says that north
+    is assumed. Otherwise the axes are offsets from the star, and claim no place on the sky.
 
     Parameters
     ----------
@@ -149,7 +156,7 @@ def celestial_wcs(
     shape : tuple of int
         The shape of a frame.
     cards : Cards
-        Where the header keeps its plate scale and pointing.
+        Where the header keeps its plate scale.
     plate_scale : float or Quantity, optional
         Arcseconds a pixel.
     center : pair of float, optional
@@ -172,13 +179,10 @@ def celestial_wcs(
     if center is None:
         star = lookup.number(header, "STARX"), lookup.number(header, "STARY")
         center = None if None in star else star
-    if sky is None:
-        sky = header_pointing(header, cards)
     wcs = WCS(naxis=2)
     origin = (shape[1] // 2, shape[0] // 2) if center is None else center
     wcs.wcs.crpix = u.Quantity(origin, u.pix).value + 1
     if scale and sky and center is not None:
-        log.info("The WCS is built from the pointing, and takes north to be up and east left.")
         wcs.wcs.name = "from the pointing; north up and east left are assumed"
         wcs.wcs.ctype, wcs.wcs.cunit = ["RA---TAN", "DEC--TAN"], ["deg", "deg"]
         wcs.wcs.crval, wcs.wcs.cdelt = sky, [-scale / 3600, scale / 3600]

@@ -40,7 +40,7 @@ def prepare_observation(
             "If the instrument itself held the field still, pass `derotate=False`."
         )
         log.warning("%s", note)
-        return replace(job, settings=replace(job.settings, derotate=True), notes=(note,))
+        return replace(job, settings=replace(job.settings, derotate=True), notes=(*job.notes, note))
     return job
 
 

@@ -164,8 +164,13 @@ class Settings:
         "rotation", kinds.ANGLES, "The parallactic angle of each frame, in place of recorded ones.",
         example="angles.txt")
     angle_offset: float | None = option(
-        "rotation", kinds.DEGREES, "The instrument's offset in degrees, added to each angle.",
-        example=104.39)
+        "rotation", kinds.DEGREES,
+        "The camera's offset from north, in degrees added to each angle. It overrides the preset.",
+        example=102.6)
+    mirrored: str | None = option(
+        "rotation", kinds.choice("x", "y", "none"),
+        "The axis of the frames that runs backwards: x, y or none. It overrides the preset's.",
+        example="y")
     site: Any = option(
         "rotation", kinds.SITE, "Degrees east and north, to work the angles out from the times.",
         example=[-155.48, 19.83])
@@ -347,6 +352,7 @@ INJECTING = [
     *options_of("frames", "calibration", "planets", "sky"),
     "angles",
     "angle_offset",
+    "mirrored",
     "site",
 ]
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..headers import as_header
+from ..instrument.orientation import pose_of
 from ..io.cards import Cards, exposure_time, number, parallactic_range, start_mjd, value
 from ..io.fastfits.axes import axes_of
 from ..io.fastfits.image import Encoding, Image, whole_region
@@ -115,7 +116,7 @@ def open_array(
         cast(Path, None), False, 0, 0, len(array), axes, whole_region(axes), encoding, None, 0
     )
     cube = Cube(image, parang=parallactic_range(header, cards), mjd=start_mjd(header, cards))
-    cube.exposure = exposure_time(header, cards)
+    cube.exposure, cube.pose = exposure_time(header, cards), pose_of(header, cards)
     set_clocks([cube], 1)
     if sequence is None and (sequence := value(header, cards.sequence)) and start is None:
         start = int(number(header, cards.start) or 0)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...instrument.orientation import NO_POSE, Pose
 from ...io.fastfits.bintable import BinTable
 from ...io.fastfits.image import Image
 from ...io.timing import Timing, read_timing
@@ -68,6 +69,8 @@ class Cube:
         The name and value of each card that states one of the `GAINS`.
     parang : tuple of float, or None
         The parallactic angle at the start and the end.
+    pose : Pose
+        What else the cards say of north.
     table : FramesTable or None
         Its rows for this cube begin at `table_row`.
     timing : Path or None
@@ -97,6 +100,7 @@ class Cube:
     exposure: float | None = None
     gains: tuple[tuple[str, float | str], ...] = ()
     parang: tuple[float, float] | None = None
+    pose: Pose = NO_POSE
     table: FramesTable | None = None
     table_row: int = 0
     timing: Path | None = None

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, about
+from ...instrument.orientation import pose_of
 from ...io.cards import Cards, exposure_time, number, parallactic_range, start_mjd, stated, value
 from ...io.fastfits.bintable import BinTable
 from ...io.fastfits.hdus import Hdu
@@ -192,7 +193,7 @@ def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = 
             own = hdu.header if cubes else both
             cube = Cube(image, exposure=exposure_time(both, cards))
             cube.gains = _shared(tuple(stated(both, gain_cards)))
-            cube.parang = parallactic_range(both, cards)
+            cube.parang, cube.pose = parallactic_range(both, cards), pose_of(both, cards)
             cube.mjd, cube.step = start_mjd(both, cards), number(both, cards.step)
             if (counter := number(own, cards.counter)) is not None and abs(counter) < 2**53:
                 cube.counter = int(counter)
