@@ -64,8 +64,8 @@ def _heeding_rotation(job: Job) -> Job:
         return replace(job, settings=replace(settings, derotate=True))
     if span:
         note = (
-            f"The recorded parallactic angle changes by {span:.1f} degrees. If the field turns in "
-            "these frames, planets are smeared: pass `derotate=True`. If not, `derotate=False`."
+            f"The parallactic or rotator angle changes by {span:.1f} degrees. If the field turns "
+            "in these frames, planets are smeared: pass `derotate=True`. If not, `derotate=False`."
         )
     elif settings.adi and not settings.asks_rotation:
         note = (

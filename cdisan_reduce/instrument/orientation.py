@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Literal, NamedTuple
 
-from ..io.cards import Cards, date_and_time, meets, number, start_mjd, value
+from ..io.cards import Cards, angle_card, date_and_time, meets, number, start_mjd, value
 from .cameras import preset_tables
 
 _MJD_ZERO = datetime.date(1858, 11, 17)
-_LARGEST_ANGLE = 720.0  # Beyond two turns, a card holds a placeholder such as -999 and no angle.
 _END = Cards(date=("DATE-END", "ESO DET FRAM UTC"), time=(), mjd=("MJD-END",))
 
 
@@ -75,8 +74,7 @@ class Orientation:
         """Return the sum over `cards` in degrees, or None if a header lacks one of them."""
         total = 0.0
         for name, factor in self.cards.items():
-            angle = number(header, name)
-            if angle is None or abs(angle) > _LARGEST_ANGLE:
+            if (angle := angle_card(header, [name])) is None:
                 angle = self.usual.get(name)
             if angle is None:
                 return None

@@ -201,7 +201,8 @@ def same_exposure(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=1e-3)
 
 
-def _angle(header: Any, names: Iterable[str]) -> float | None:
+def angle_card(header: Any, names: Iterable[str]) -> float | None:
+    """Return the first of the named cards that holds an angle, and no placeholder, or None."""
     found = (number(header, name) for name in names)
     return next((a for a in found if a is not None and abs(a) <= _LARGEST_ANGLE), None)
 
@@ -211,7 +212,7 @@ def parallactic_range(header: Any, cards: Cards) -> tuple[float, float] | None:
 
     The start lies from -180 to 180, and the end within 180 of it. With one card they are equal.
     """
-    first, last = (_angle(header, names) for names in (cards.parang, cards.parang_end))
+    first, last = (angle_card(header, names) for names in (cards.parang, cards.parang_end))
     if first is None:
         return None
     turn = 0.0 if last is None else math.remainder(last - first, 360)

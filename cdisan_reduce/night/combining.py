@@ -57,13 +57,12 @@ def combinable(outcomes: list[Outcome]) -> dict[str, list[Outcome]]:
     return named
 
 
-def _north(image: CCDData) -> float:
-    """Return the degrees, counter-clockwise, by which the WCS's north must turn to be up."""
-    x, y = np.linalg.solve(sky.east_north(image.wcs, star_center(image)), [0, 1])
-    return math.degrees(math.atan2(x, y))
-
-
 def _check_alike(first: CCDData, other: CCDData, label: str) -> None:
+    if sky.north_of(first.wcs) is not sky.north_of(other.wcs):
+        raise InputError(
+            "only some of the nights have the angles that give north, so they cannot be aligned",
+            "Stack the images yourself, or pass `combine=False`",
+        )
     areas = [np.linalg.det(sky.east_north(ccd.wcs, star_center(ccd))) for ccd in (first, other)]
     if not math.isclose(*areas, rel_tol=2 * _SCALE_TOLERANCE):
         raise InputError(
@@ -75,21 +74,14 @@ def _check_alike(first: CCDData, other: CCDData, label: str) -> None:
 def _mean(images: list[CCDData], members: list[Outcome], totals: Record) -> CCDData:
     """Align one image of each member on the star and on north, and take their weighted mean."""
     facts, first = [member.facts for member in members], images[0]
-    by_angle = [each["derotated"] or each["parang"] is not None for each in facts]
-    if any(by_angle) != all(by_angle):
-        raise InputError(
-            "only some of the nights have parallactic angles, so they cannot be aligned",
-            "Stack the images yourself, or pass `combine=False`",
-        )
     center = star_center(first)
+    # The nights of a turning field share no orientation but north up.
+    upright = facts[0]["parang"] is not None and sky.north_of(first.wcs) is not sky.North.UNKNOWN
+    wcs = sky.north_up(first.wcs, center, center) if upright else first.wcs
     combiner = Combiner(center, first.shape, center)
     for member, image in zip(members, images, strict=True):
         _check_alike(first, image, member.label)
-        if all(by_angle):
-            angle = 0 if member.facts["derotated"] else member.facts["parang"]
-            angle *= -1 if sky.is_mirrored(image.wcs, star_center(image)) else 1
-        else:
-            angle = _north(image) - _north(first)
+        angle = sky.turn_to_north(image.wcs, star_center(image)) - sky.turn_to_north(wcs, center)
         aligned, nearest = turn(Planes.of(image), angle, star_center(image), first.shape, center)
         combiner.add(aligned, 0, image.flags.ravel()[nearest] * (nearest >= 0))
 
@@ -99,7 +91,6 @@ def _mean(images: list[CCDData], members: list[Outcome], totals: Record) -> CCDD
     header["NCOMBINE"] = (len(members), "observations combined")
     set_times(header, totals["start"], totals["end"])
     record_step(header, "combine", observations=[member.label for member in members])
-    wcs = sky.north_up(first.wcs, center, center) if all(by_angle) else first.wcs
     image = build(*combiner.result(), unit=first.unit, wcs=wcs, header=header)
     image.meta["FWHM"] = float(np.mean([each["fwhm"] for each in facts]))
     return image

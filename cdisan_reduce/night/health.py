@@ -9,10 +9,10 @@ from astropy.nddata import CCDData
 from astropy.stats import mad_std
 from astropy.table import Table
 
-from ..engine.angles import find_turning
 from ..engine.checkpoints import ResumableSummation
 from ..engine.job import Job
 from ..engine.run import Reduced
+from ..engine.turning import find_turning
 from ..io.cards import number
 from ..io.products import write_product, write_table
 from ..io.records import Record

@@ -36,9 +36,11 @@ def prepare_observation(
     job = prepare(paths, replace(settings.with_preset(science.first.cards.preset), **own))
     if span := unheeded_rotation(job):
         note = (
-            f"The parallactic angle changed by {span:.1f} degrees, so the images are derotated. "
-            "If the instrument itself held the field still, pass `derotate=False`."
+            f"The parallactic or rotator angle changed by {span:.1f} degrees, so the images are "
+            "derotated."
         )
+        if job.recording.cubes[0].pose.case is None:
+            note += " If the instrument itself held the field still, pass `derotate=False`."
         log.warning("%s", note)
         return replace(job, settings=replace(job.settings, derotate=True), notes=(*job.notes, note))
     return job

@@ -87,8 +87,8 @@ def test_a_product_opens_bare(tmp_path, unit):
 
 
 def test_a_built_wcs_has_north_up_and_east_left(tmp_path):
-    header = {"RA": "05:47:00", "DEC": "-00:30:00"}
-    wcs = written(tmp_path, header, plate_scale=10 * u.mas, center=(20, 10)).wcs
+    place = {"pointing": "05:47:00,-00:30:00", "center": (20, 10)}
+    wcs = written(tmp_path, {}, plate_scale=10 * u.mas, **place).wcs
     star, left = wcs.pixel_to_world(20, 10), wcs.pixel_to_world(17, 10)
     assert (star.ra.deg, star.dec.deg) == pytest.approx((86.75, -0.5), abs=1e-10)
     assert star.separation(left).mas == pytest.approx(30)
