@@ -234,21 +234,20 @@ def _recorded(job: Job) -> Parallactic:
         return Parallactic(stated, "the recorded parallactic angles")
     timed = len({cube.mjd for cube in cubes} - {None}) == len(cubes)
 
-    def clock(cube: Cube) -> Any:
-        return cube.times() if timed else cube.index + np.arange(cube.n)
+    def middle(cube: Cube) -> float:
+        return np.mean(np.asarray(cube.times())) if timed else cube.index + cube.n / 2
 
     known = sorted(
-        (clock(cube)[end], angles[end])
+        (middle(cube), np.unwrap(angles, period=360).mean())
         for cube in cubes
-        if (angles := stated(cube)) is not None
-        for end in (0, -1)
+        if cube.n and (angles := stated(cube)) is not None
     )
     when, degrees = np.transpose(known)
     degrees = np.unwrap(degrees, period=360)
 
     def of_cube(cube: Cube) -> Floats:
         angles = stated(cube)
-        return np.interp(clock(cube), when, degrees) if angles is None else angles
+        return np.full(cube.n, np.interp(middle(cube), when, degrees)) if angles is None else angles
 
     note = (
         f"{len(lacking)} file(s) have no parallactic angle, the first being "

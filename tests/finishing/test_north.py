@@ -35,15 +35,15 @@ def sky_frames(turns, mirrored=None):
 def write(path, cards, turn, mirrored=None):
     named = {(name if len(name) < 9 else f"HIERARCH {name}"): v for name, v in cards.items()}
     data = sky_frames(np.broadcast_to(turn, SETS), mirrored)
-    return write_cube(path, data, {"MODSEQ": ",".join(PAPER), "PSFPEAK": PEAK, **named})
+    return write_cube(path, data, {"MODSEQ": ",".join(PAPER), **named})
 
 
 def planet_in(image):
     """Return the row of the planet. The frames have no noise, and `detect` needs a little."""
     image = image.copy()
-    image.data = image.data + 1e-7 * np.random.default_rng(0).standard_normal(image.shape)
+    image.data = image.data + 0.1 * np.random.default_rng(0).standard_normal(image.shape)
     table = detect(image, fwhm=3, weighted=False)
-    assert table["contrast"][0] == pytest.approx(1e-4, rel=0.02)
+    assert table["contrast"][0] == pytest.approx(100, rel=0.02)
     return table[0]
 
 
@@ -289,16 +289,16 @@ def test_a_planet_is_injected_at_its_angle_on_the_sky(tmp_path):
     cards = {"MODSEQ": ",".join(PAPER), "PSFPEAK": PEAK, "PA_APER": 123.0}
     path = write_cube(tmp_path / "a.fits", frames(SETS), cards)
     planets = [Planet(separation=11, pa=PA, contrast=1e-4)]
-    given = {"planets": planets, "output": tmp_path / "out"}
+    given = {"planets": planets, "planet_psf": "airy", "output": tmp_path / "out"}
     injected = reduce(path, instrument="roman", **given, **QUICK).ip2
     expected = reduce(write(tmp_path / "b.fits", {}, 123), **QUICK).ip2
-    np.testing.assert_allclose(injected.data, expected.data, atol=1e-6)
+    np.testing.assert_allclose(PEAK * injected.data, expected.data, atol=1)
     assert Table.read(tmp_path / "out" / "injected.ecsv")["pa"][0] == pytest.approx(PA)
 
 
 def test_a_live_stream_knows_north_only_in_a_field_that_stands_still():
     def live(cards, preset):
-        reducer = Reducer(header=fits.Header(cards), instrument=preset, psf_peak=PEAK, **QUICK)
+        reducer = Reducer(header=fits.Header(cards), instrument=preset, **QUICK)
         reducer.add(sky_frames([29.738] * SETS))
         return reducer.result().ip2
 
