@@ -21,10 +21,12 @@ lint: $(VENV)/.installed-test
 docs: $(VENV)/.installed-test
 	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
 
-# Write the list of options and that of the public names anew, after adding to either.
+# Rewrite what is generated: the lists of options and public names, the notebook and the diagrams.
 reference: $(VENV)/.installed-test
 	$(BIN)/python -m cdisan_reduce.settings.reference > docs/options.md
 	$(BIN)/python tests/project/test_structure.py > tests/project/public_api.txt
+	$(BIN)/python docs/make_notebook.py
+	$(BIN)/python docs/make_figures.py
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

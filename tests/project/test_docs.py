@@ -1,14 +1,21 @@
 """The manual builds without warnings, and its examples run."""
 
+import json
 import re
+import runpy
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import yaml
+
+from cdisan_reduce import __version__
 
 ROOT = Path(__file__).parents[2]
+TUTORIAL = ROOT / "docs/tutorial.md"
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.M | re.S)
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(page.read_text("utf-8"))]
 
@@ -21,7 +28,24 @@ def plain_commands(script):
     return None
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_notebook_is_the_tutorial_and_runs(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    notebook = json.loads(TUTORIAL.with_suffix(".ipynb").read_text("utf-8"))
+    convert = runpy.run_path(str(ROOT / "docs/make_notebook.py"))["notebook"]
+    assert notebook == convert(TUTORIAL.read_text("utf-8")), "Run 'make reference'."
+    names = {"__name__": "__main__"}
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(line for line in cell["source"] if line[0] != "%"), names)
+    assert np.median(names["curve"]["contrast"]) < 1e-5
+
+
+def test_the_citation_names_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == __version__
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p != TUTORIAL], ids=lambda page: page.name)
 def test_examples(cdisan, monkeypatch, tmp_path, page):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
