@@ -68,6 +68,13 @@ class SetBatch:
         ny, nx = self.buffers[0].shape[1:]
         return ny, nx
 
+    def saturated_from(self, saturation: float | None) -> float:
+        """Return the lower of a level of saturation and the top of the frames' integer type."""
+        dtype, level = self.buffers[0].dtype, np.inf if saturation is None else saturation
+        if dtype.kind == "f" or self.bscale <= 0:
+            return level
+        return min(level, (np.iinfo(dtype).max - 0.5) * self.bscale + self.bzero)
+
     def select(self, which: slice | NDArray) -> Self:
         """Return a batch of only some of the sets."""
         return replace(

@@ -12,6 +12,7 @@ from astropy.table import Table
 
 from ..engine.injector import gather_planets, injector_for
 from ..engine.job import Job
+from ..engine.linearity import frame_curves
 from ..engine.preparation import prepare
 from ..engine.rotation import unheeded_rotation
 from ..engine.run import TRUTH_NAME
@@ -114,7 +115,7 @@ def inject(
     cubes = sorted(recording.cubes, key=lambda cube: cube.index)
     starts, saturation = np.array([cube.index for cube in cubes]), recording.integer_top
 
-    brightness = frame_brightness(job)
+    brightness, curves = frame_brightness(job), frame_curves(job)
 
     @lru_cache(maxsize=1)
     def angles_of(place: int) -> Floats | None:
@@ -124,11 +125,15 @@ def inject(
         place = int(np.searchsorted(starts, info.index[0], side="right")) - 1
         angles = angles_of(place)
         angles = None if angles is None else angles[info.index - starts[place]]
-        light = frames if brightness is None else np.zeros_like(frames)
+        light = np.zeros_like(frames)
         injector.add(light, info.index, angles)
         if brightness is not None:
-            frames += light * brightness[info.index, None, None]
-        return frames
+            light *= brightness[info.index, None, None]
+        if curves is None:
+            return frames + light
+        top = job.calibration.saturation or saturation
+        each = zip(curves[info.index], frames, light, strict=True)
+        return np.array([curve.with_light(frame, more, top) for curve, frame, more in each])
 
     def edit(header: fits.Header, cube: Cube | None) -> None:
         if cube is not None:

@@ -15,7 +15,7 @@ from ..instrument.readout import Readout
 from ..instrument.units import plain_unit
 from ..io.fastfits.image import Encoding
 from ..sets import SetBatch
-from ..sources.exposures import Exposures, find_exposures
+from ..sources.exposures import Exposures, by_frame, find_exposures
 from ..tags import used_places
 from .job import Job
 
@@ -47,10 +47,8 @@ class Scaler:
 
     def __call__(self, batch: SetBatch) -> SetBatch:
         """Return some sets as if all their frames had been taken in the first way."""
-        dtype, top = batch.buffers[0].dtype, self.saturation or np.inf
-        encoding = Encoding(dtype, batch.bscale, batch.bzero, batch.blank)
-        if dtype.kind != "f" and batch.bscale > 0:
-            top = min(top, (np.iinfo(dtype).max - 0.5) * batch.bscale + batch.bzero)
+        top = batch.saturated_from(self.saturation)
+        encoding = Encoding(batch.buffers[0].dtype, batch.bscale, batch.bzero, batch.blank)
         ways, factors = (
             self.exposures.way[self.exposures.runs(batch.number)],
             self.factors(batch.number),
@@ -112,12 +110,7 @@ def frame_brightness(job: Job) -> NDArray[np.float64] | None:
     """Return each frame's counts for one in the first unprobed frame; None if all are alike."""
     if (scaler := scaler_for(job)) is None:
         return None
-    recording = job.recording
-    counts = np.ones(max(cube.index + cube.n for cube in recording.cubes))
-    starts, used = np.array([cube.index for cube in recording.cubes]), recording.plan.needed
-    for grid in recording.plan.grids(0, recording.span):
-        counts[(starts[grid.cube] + grid.row)[:, used]] = 1 / scaler.factors(grid.number)[:, used]
-    return counts
+    return 1 / by_frame(job.recording, scaler.factors, 1.0)
 
 
 def add_step(job: Job) -> Job:

@@ -17,6 +17,7 @@ from .probe_steps import StepSearch, marked_starts
 
 # Each module has a function ``add_step(job) -> Job``. It is loaded only for a job that needs it.
 FRAME_STEPS: dict[str, Callable[[Job], bool]] = {
+    ".linearity": lambda job: job.calibration.nonlinearity is not None,
     ".scaling": lambda job: job.settings.exposures is not None or may_differ(job.source),
     ".injector": lambda job: job.settings.planets is not None,
 }

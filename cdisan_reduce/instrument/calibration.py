@@ -18,6 +18,7 @@ from .centring import spots_center
 from .darks import Darks
 from .detector import clipping_level, conversion, padding_of, saturation_card
 from .flats import LEAST_RESPONSE, Flat, flat_field
+from .nonlinearity import Nonlinearity, for_science, linearised, load_nonlinearity
 from .photometry import (
     check_saturation,
     less_dark,
@@ -61,6 +62,8 @@ class Calibration:
         The electrons in one frame for each unit of its values.
     saturation : float or None
         The raw value from which a pixel is saturated.
+    nonlinearity : Nonlinearity or None
+        The correction that the frames need. The images above have had it.
     notes : list of str
         Warnings in plain words. They have been logged.
     sources : dict
@@ -77,6 +80,7 @@ class Calibration:
     center: Point | None
     gain: float | None
     saturation: float | None
+    nonlinearity: Nonlinearity | None
     notes: Notes
     sources: dict[str, Any]
     _darks: Darks = field(repr=False)
@@ -205,7 +209,8 @@ def _cut(calibration: Calibration, window: View) -> Calibration:
         shape = calibration.dq[window].shape if star.shape == whole else None
         star = replace(star, center=(star.center[0] - x, star.center[1] - y), shape=shape)
     center = center and (center[0] - x, center[1] - y)
-    return replace(calibration, **images, star=star, center=center)  # type: ignore[arg-type]
+    curve = calibration.nonlinearity and calibration.nonlinearity.cut(window)
+    return replace(calibration, **images, star=star, center=center, nonlinearity=curve)  # type: ignore[arg-type]
 
 
 def load_calibration(
@@ -222,6 +227,9 @@ def load_calibration(
     neutral_density: float | None = None,
     gain: Any = None,
     saturation: Any = None,
+    nonlinearity: Any = None,
+    nonlinearity_bias: float | None = None,
+    em_gain: float | None = None,
     match_calibrations: bool = True,
     window: View | None = None,
     band: Band | None = None,
@@ -243,6 +251,8 @@ def load_calibration(
         These override what the headers and the PSF say.
     neutral_density : float, optional
         The optical density by which the PSF is dimmed more than the frames.
+    nonlinearity, nonlinearity_bias, em_gain : optional
+        The detector's curve, as `load_nonlinearity` takes it.
     match_calibrations : bool
         Whether the calibrations' cards must agree with those of the frames.
     window : pair of slices, optional
@@ -274,6 +284,10 @@ def load_calibration(
         for kind, item in given.items()
         if item is not None
     }
+    curve = None
+    if nonlinearity is not None:
+        curve = load_nonlinearity(nonlinearity, header, cards, nonlinearity_bias or 0, em_gain)
+        stacks = {kind: [linearised(f, curve, unit) for f in own] for kind, own in stacks.items()}
     darks = Darks(stacks.get("dark", []), science, unit, notes)
     for kind in stacks.keys() - {"dark"}:
         own = [frames for frames in stacks[kind] if frames.kind == kind]
@@ -315,6 +329,9 @@ def load_calibration(
         if stack
     }
     sources["center_frames"] = sources.pop("center", None)
+    if curve := curve and for_science(curve, header, dark, em_gain, notes):
+        sources |= {"nonlinearity": curve.name, "nonlinearity_bias": nonlinearity_bias}
+        sources["em_gain"] = curve.em_gain
     calibration = Calibration(
         unit=unit,
         dq=flags,
@@ -326,6 +343,7 @@ def load_calibration(
         center=_center(stacks["center"], darks) if "center" in stacks else None,
         gain=gain,
         saturation=saturation,
+        nonlinearity=curve,
         notes=notes,
         sources=sources | {"psf_peak": peak, "gain": gain, "saturation": saturation},
         _darks=darks,

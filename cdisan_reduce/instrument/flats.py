@@ -39,6 +39,11 @@ def _level(flat: NDArray) -> float:
     return float(np.median(lit[lit > LEAST_RESPONSE * np.percentile(lit, 90)])) if lit.size else 0
 
 
+def is_normalised(flat: NDArray) -> bool:
+    """Tell a flat that has been divided by its level from one in counts."""
+    return _level(flat) <= _LEAST_RAW_LEVEL
+
+
 class Flat(NamedTuple):
     """The response of each pixel, and which pixels those are."""
 
@@ -67,7 +72,7 @@ def _less_dark(stack: list[Frames], darks: Darks) -> tuple[NDArray, bool]:
     """Average flats that are alike, and tell whether the result is free of a pedestal."""
     flat, first = average(stack), stack[0]
     in_counts = not (first.unit and darks.unit) or plain_unit(first.unit) == plain_unit(darks.unit)
-    if not in_counts or first.dark_subtracted or _level(flat) <= _LEAST_RAW_LEVEL:
+    if not in_counts or first.dark_subtracted or is_normalised(flat):
         return flat, True
     if (dark := darks.under(first.readout, "flat")) is None:
         return flat, False

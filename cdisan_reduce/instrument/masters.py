@@ -14,6 +14,7 @@ from ..io.metadata import product_header
 from .averaging import average
 from .darks import Darks
 from .flats import find_bad_pixels, flat_field
+from .nonlinearity import LINEAR_CARD, Nonlinearity, linearised
 from .photometry import check_saturation, less_dark
 from .readout import Readout
 from .stacks import Frames, Notes, describe, stack_of
@@ -33,14 +34,21 @@ def _mean(stack: list[Frames], darks: Darks) -> tuple[CCDData, bool]:
 
 
 def make_master(
-    kind: str, paths: Sequence[Path], chip: Readout, cards: Cards, darks: Sequence[Path] = ()
+    kind: str,
+    paths: Sequence[Path],
+    chip: Readout,
+    cards: Cards,
+    darks: Sequence[Path] = (),
+    curve: Nonlinearity | None = None,
 ) -> tuple[CCDData, Notes]:
     """Average the frames of one `chip` in some files of one `kind`.
 
     If there are `darks` for a flat or a PSF, they are subtracted now, and a flat is normalised.
+    A `curve` corrects the non-linearity first.
     """
     found = (frames for path in paths for frames in describe(path, kind, cards))
     stack, notes = [f for f in found if f.readout.extension == chip.extension], Notes()
+    stack = [linearised(frames, curve, frames.unit if frames.raw else None) for frames in stack]
     first = stack[0]
     if kind == "psf":
         check_saturation(stack, None, notes)
@@ -54,6 +62,8 @@ def make_master(
     header["NCOMBINE"] = (sum(frames.count for frames in stack), "frames averaged")
     header["DARKSUB"] = (subtracted or first.dark_subtracted, "whether the dark is subtracted")
     header["CDISRAW"] = (first.raw or subtracted, "whether the flat field is still in it")
+    if curve is not None:
+        header[LINEAR_CARD] = (True, "free of the detector's non-linearity")
     record_step(header, f"master {kind}", inputs=name_some(paths))
     return master, notes
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,8 @@ def check_saturation(stack: Sequence[Frames], limit: float | None, notes: Notes)
         return
     card = saturation_card(first.header, first.cards)
     limit = min(limit or np.inf, card.value if card else np.inf)
-    for chunk in (np.nan_to_num(chunk) for frames in stack for chunk in frames.chunks()):
+    recorded = (replace(frames, linear=None) for frames in stack)
+    for chunk in (np.nan_to_num(chunk) for frames in recorded for chunk in frames.chunks()):
         # The median keeps a hot pixel from passing for the star.
         smooth = ndimage.median_filter(chunk.mean(axis=0), 3)
         row, column = np.unravel_index(np.argmax(smooth), smooth.shape)

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections import ChainMap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -63,6 +63,8 @@ class Frames:
         Whether the values are a camera's own, which are stored as integers, or a mean of such.
     views, scale
         What is cut from each frame in turn and what it is multiplied by, to give `readout`.
+    linear : callable or None
+        The correction of the non-linearity, which comes before those.
     """
 
     source: Any
@@ -76,6 +78,7 @@ class Frames:
     images: tuple[Image, ...] = ()
     views: tuple[View, ...] = ()
     scale: float = 1.0
+    linear: Callable[[NDArray], NDArray] | None = None
 
     @property
     def path(self) -> Any:
@@ -116,7 +119,7 @@ class Frames:
 
     def chunks(self) -> Iterator[NDArray]:
         """Yield the frames a few at a time, as float arrays (frames, ny, nx)."""
-        for chunk in self._stored():
+        for chunk in map(self.linear, self._stored()) if self.linear else self._stored():
             chunk[:, 0, : self.cards.counter_pixels] = np.nan
             for rows, columns in self.views:
                 chunk = chunk[:, rows, columns]

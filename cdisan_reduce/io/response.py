@@ -95,7 +95,7 @@ def read_response(source: Any) -> Response:
     if array.ndim == 2 and np.isnan(array[0, 0]) and np.isfinite(array.flat[1:]).all():
         return _gain_table(array)
     if array.ndim == 2 and not (numeric := ~np.isnan(array).all(axis=0)).all():
-        names = tuple(name for name, keep in zip(names, numeric, strict=False) if keep)
+        names = tuple(name for name, keep in zip(names, np.ravel(numeric), strict=False) if keep)
         array = array[:, numeric].squeeze()
     if array.ndim in (1, 3):
         return _polynomial(array)
@@ -120,7 +120,8 @@ def _read_file(path: PathLike) -> tuple[tuple[str, ...], NDArray]:
         return (), np.array([] if hdu is None else hdu.data)
 
 
-def _plausible(gains: Any) -> bool:
+def is_plausible(gains: Any) -> bool:
+    """Tell whether some relative gains are those of a real detector."""
     return bool(np.all((gains >= _PLAUSIBLE_GAIN[0]) & (gains <= _PLAUSIBLE_GAIN[1])))
 
 
@@ -137,7 +138,7 @@ def _polynomial(coefficients: NDArray) -> Response:
         abs(typical[2]) > _LARGEST_CURVATURE
         or (0 < abs(typical[0]) < _LARGEST_CURVATURE and typical[2] == 0)
     )  # fmt: skip
-    if upside_down or not _plausible(typical[1]):
+    if upside_down or not is_plausible(typical[1]):
         listed = ", ".join(f"{c:g}" for c in typical)
         raise InputError(
             f"the coefficients {listed} do not describe a nearly linear detector",
@@ -153,12 +154,12 @@ def _table(rows: NDArray, names: list[str]) -> Response:
     if [any(word in name for word in _LINEAR_HEADINGS) for name in names] == [True, False]:
         rows = rows[:, ::-1]
     levels, values = np.unique(rows, axis=0).T
-    relative = _plausible(values) and levels[-1] > _PLAUSIBLE_GAIN[1] ** 2
+    relative = is_plausible(values) and levels[-1] > _PLAUSIBLE_GAIN[1] ** 2
     linear = levels * values if relative else values
     if len(levels) < 2 or (np.diff(levels) <= 0).any() or (np.diff(linear) <= 0).any():
         cause = "the non-linearity table's linear values do not rise with the recorded ones"
         raise InputError(cause, "Give one row for each level, and none beyond saturation")
-    if not _plausible(slope := np.ptp(linear) / np.ptp(levels)):
+    if not is_plausible(slope := np.ptp(linear) / np.ptp(levels)):
         raise InputError(
             f"the non-linearity table makes the frames {slope:.3g} times as bright",
             "Give recorded values, and beside them linear values in the same unit or the factors "
@@ -173,6 +174,6 @@ def _gain_table(array: NDArray) -> Response:
     if len(levels) < 2 or (np.diff(gains) <= 0).any() or (np.diff(levels) <= 0).any():
         cause = "the non-linearity table's EM gains or levels do not rise"
         raise InputError(cause, "Sort its first row and its first column")
-    if not _plausible(np.median(factors)):
+    if not is_plausible(np.median(factors)):
         raise InputError("the non-linearity table's factors are far from 1", "Give relative gains")
     return Response(factors, levels, relative=True, gains=gains)

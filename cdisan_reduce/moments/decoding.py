@@ -59,9 +59,6 @@ def encoding_of(batch: SetBatch, saturation: float | None) -> Encoding:
     """Describe a batch's pixels. An integer type's highest value always counts as saturated."""
     dtype = batch.buffers[0].dtype
     code, bits = f"{dtype.kind}{dtype.itemsize}", 8 * dtype.itemsize
-    level = np.inf if saturation is None else saturation
-    if dtype.kind != "f" and batch.bscale > 0:
-        level = min(level, (np.iinfo(dtype).max - 0.5) * batch.bscale + batch.bzero)
     flip, zero = 0, batch.bzero
     if dtype.kind == "i" and batch.bscale == 1 and zero == 2 ** (bits - 1):
         # Adding 2**63 in floating point would round away the low bits.
@@ -76,7 +73,7 @@ def encoding_of(batch: SetBatch, saturation: float | None) -> Encoding:
         blank=int(batch.blank or 0) if has_blank else 0,
         scale=float(batch.bscale),
         zero=float(zero),
-        saturation=float(level),
+        saturation=float(batch.saturated_from(saturation)),
     )
 
 

@@ -10,8 +10,12 @@ from astropy.nddata import CCDData
 
 from ..errors import InputError
 from ..instrument.masters import bad_pixel_map, make_master
+from ..instrument.nonlinearity import Nonlinearity, load_nonlinearity
+from ..instrument.stacks import describe
+from ..io.cards import Cards
 from ..io.products import write_product
 from ..io.records import Record, key_of
+from ..settings.schema import Settings
 from .sorting import Group, Observation
 from .state import Store
 from .survey import Problem
@@ -24,13 +28,24 @@ _RULES = 2  # Masters that were built by earlier rules of calibration are built 
 class Masters:
     """Builds each master once, and again only when its files change."""
 
-    def __init__(self, store: Store):
-        self.store = store
+    def __init__(self, store: Store, settings: Settings):
+        self.store, self.settings = store, settings
         self.problems: list[Problem] = []
 
     def _key(self, group: Group) -> str:
         stamps = [file.stamp for file in group.files]
-        return key_of(stamps, [self._key(dark) for dark in group.darks], group.first.cards, _RULES)
+        darks = [self._key(dark) for dark in group.darks]
+        linear = self.settings.nonlinearity is None
+        curve = () if linear else self.settings.fingerprint("calibration")
+        return key_of(stamps, darks, group.first.cards, _RULES, *curve)
+
+    def _curve(self, path: Path, cards: Cards) -> Nonlinearity | None:
+        """Return the correction of a calibration file's non-linearity."""
+        given = self.settings
+        if given.nonlinearity is None:
+            return None
+        header, bias = describe(path, "file", cards)[0].header, given.nonlinearity_bias or 0
+        return load_nonlinearity(given.nonlinearity, header, cards, bias, given.em_gain)
 
     def _stored(self, label: str, key: str, build: Callable[[], tuple[CCDData, Record]]) -> Record:
         path = self.store.folder / f"{label}.fits"
@@ -55,7 +70,10 @@ class Masters:
             paths, unread = [file.path for file in group.files], list[list[str]]()
             while True:
                 try:
-                    master, said = make_master(first.kind, paths, first.readout, first.cards, darks)
+                    curve = self._curve(paths[0], first.cards)
+                    master, said = make_master(
+                        first.kind, paths, first.readout, first.cards, darks, curve
+                    )
                     return master, {"unread": unread, "notes": said}
                 except InputError as error:
                     if error.path not in paths or len(paths) == 1:

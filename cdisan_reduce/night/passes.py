@@ -117,7 +117,7 @@ class Passes:
 
     def run(self, observations: list[Observation], problems: list[Problem], *, live: bool) -> Table:
         """Reduce what is new or changed, write the reports, and return the summary."""
-        masters = Masters(self.store)
+        masters = Masters(self.store, self.settings)
         outcomes = [planned(observation, self.settings) for observation in observations]
         for observation, outcome in zip(observations, outcomes, strict=True):
             attempt = key_of(observation)

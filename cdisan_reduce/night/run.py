@@ -128,7 +128,7 @@ def plan_night(
     _, observations, problems = _look(survey, chosen)
     with Workers(chosen) as workers, TemporaryDirectory() as name:
         workers.size()
-        masters = Masters(Store(Path(name)))
+        masters = Masters(Store(Path(name)), chosen)
         outcomes = [_rehearse(observation, masters, chosen) for observation in observations]
     return tabulate(outcomes, [*problems, *masters.problems], survey.raw, done=False)
 

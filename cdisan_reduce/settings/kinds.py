@@ -211,6 +211,14 @@ EXPOSURES = Kind("a list of positive seconds", list[Positive], "S,...", ("s",))
 PHASES = dataclasses.replace(
     ANGLES, wanted="a list of degrees, or a file name in quotes", metavar="DEG,...|F"
 )
+COUNTS = Kind("a number of counts", Number, "COUNTS", ("adu",))
+CURVE = Kind(
+    "a file name in quotes, or a list of coefficients",
+    Text | list[Number],
+    "F|C0,C1,...",
+    is_path=True,
+    in_memory=True,
+)
 PLANETS = Kind(
     "a file name in quotes, or a list of [x, y, contrast]",
     Text | list[Text | list[Number] | dict[str, Number | Text]],

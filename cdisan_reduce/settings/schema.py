@@ -108,6 +108,14 @@ class Settings:
         "calibration", kinds.LEVEL, "Electrons for each count, for the photon limit.", example=2.0)
     saturation: Level = option(
         "calibration", kinds.LEVEL, "The raw level from which a pixel is saturated.", example=6e4)
+    nonlinearity: Data = option(
+        "calibration", kinds.CURVE, "The polynomial or table that makes recorded values linear.",
+        example=[0, 1, 2e-6])
+    nonlinearity_bias: float | None = option(
+        "calibration", kinds.COUNTS, "The recorded level that it counts from.", example=1000.0)
+    em_gain: float | None = option(
+        "calibration", kinds.POSITIVE, "The EM gain for its table, in files that state none.",
+        example=1140.0)
     match_calibrations: bool = option(
         "calibration", kinds.FLAG, "Whether a calibration's cards must agree with the frames'.",
         True)

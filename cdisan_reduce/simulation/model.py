@@ -13,6 +13,7 @@ from scipy.special import j1
 
 from ..errors import InputError
 from ..instrument.nonlinearity import Nonlinearity, load_nonlinearity
+from ..io.cards import Cards
 from ..tags import PAPER_CYCLE, parse_cycle
 from .noise_model import noise_intensity
 from .parameters import FLAWS, OPTICS, SCENE, Number, check_all, checked
@@ -124,7 +125,7 @@ class SceneModel:
         """The detector's non-linearity."""
         if self.nonlinearity is None:
             return None
-        return load_nonlinearity(self.nonlinearity, {}, em_gain=self.em_gain)
+        return load_nonlinearity(self.nonlinearity, {}, Cards(), em_gain=self.em_gain)
 
     @property
     def quadrature(self) -> tuple[NDArray, NDArray, NDArray]:

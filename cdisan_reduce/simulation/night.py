@@ -132,7 +132,7 @@ def _files(base: Scene) -> Iterator[tuple[str, Content]]:
     ) -> tuple[str, Content]:
         light = np.broadcast_to(light, (_CALIBRATION_FRAMES, *base.shape))
         if base.em_gain > 1:
-            header["EMGAIN"] = base.em_gain
+            header.update(EMGAIN=base.em_gain, GAIN=_GAIN * base.em_gain)
         frames = camera.read(light, header["FILTER"], header["EXPTIME"])
         return f"{start:%Y-%m-%d}/{name}.fits", fits.HDUList([timed_cube(frames, header, start)])
 
@@ -156,6 +156,7 @@ def _files(base: Scene) -> Iterator[tuple[str, Content]]:
         light = regroup(ideal.batches(), _FRAMES_PER_FILE)
         cubes = (camera.read(cube, target.band, exposure) for cube in light)
         header = _header("science", exposure, target.band, target)
+        header["GAIN"] *= scene.em_gain
         for name, hdus in lay_out(cubes, scene, target.layout, header, target.start):
             assert isinstance(hdus, fits.HDUList)
             yield f"{hdus[0].header['DATE-OBS'][:10]}/{target.name}/{name}", hdus

@@ -1,6 +1,6 @@
 """The exposure time and gain of each frame, from cards, the ``FRAMES`` table or an option."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
@@ -175,6 +175,15 @@ def find_exposures(source: Source, cards: Cards, given: Sequence[float] | None) 
     ways[0] = ways[0]._replace(seconds=float(seconds[0, unprobed]) or None)
     way = np.reshape([order[pair] for pair in pairs], seconds.shape)
     return Exposures(ways, firsts, way, seconds if seconds.any() else seconds + 1)
+
+
+def by_frame(recording: Recording, of_sets: Callable[[NDArray], NDArray], fill: Any) -> NDArray:
+    """Give each frame of a recording its value among those (sets, places) of some sets' numbers."""
+    values = np.full(max(cube.index + cube.n for cube in recording.cubes), fill)
+    starts, used = np.array([cube.index for cube in recording.cubes]), recording.plan.needed
+    for grid in recording.plan.grids(0, recording.span):
+        values[(starts[grid.cube] + grid.row)[:, used]] = of_sets(grid.number)[:, used]
+    return values
 
 
 def _peaks(cube: Cube, cards: Cards) -> dict[str, Any]:
