@@ -37,12 +37,13 @@ def run(args: argparse.Namespace) -> None:
         if missing := [f"--{key}" for key in ("magnitude", "aperture", "band") if key not in star]:
             cause = f"the flux is unknown without {', '.join(missing)}"
             raise InputError(cause, "Give --flux, or all of --magnitude, --aperture and --band")
-        options["flux"] = speckle_flux(args.contrast, t0=args.t0, **star)
+        options["flux"] = speckle_flux(args.contrast, **given(args, "t0", "bandwidth"), **star)
     if args.max_hours is not None:
         options["max_time"] = 3600 * args.max_hours
     found = plan(**options)
 
     terms = ", ".join(f"{name} {value:.2g}" for name, value in found.noise_terms.items())
+    floors = ", ".join(f"{name} {value:.2g}" for name, value in found.floors.items())
     lines = {
         "flux": f"P = {found.flux:.3g} photons in a pixel in t0",
         "sets": f"M = {found.sets_per_t0} in t0",
@@ -51,6 +52,7 @@ def run(args: argparse.Namespace) -> None:
         "time": f"{duration(found.time)} (N = {found.intervals:.10g})",
         "data volume": _volume(found.data_bytes),
         "noise": f"{found.noise:.2g} ({terms})",
+        "floors": floors or "left out; give --sampling and --separation",
         "verdict": "reachable" if found.reason is None else f"out of reach. {found.reason}",
     }
     for name, text in lines.items():

@@ -28,6 +28,8 @@ def run(args: argparse.Namespace) -> None:
     design.write(args.output, overwrite=args.overwrite)
     print("amplitude  {:.2f} to {:.2f} of that asked for".format(*design.amplitude_range))
     print("argument   {:.1f} to {:.1f} degrees".format(*design.argument_range))
+    if len(design.probe_phases) > 2:
+        print(f"angles     within {design.argument_error:.1f} degrees of those asked for")
     print("phase      {:.2f} to {:.2f} rad".format(*design.phase_range))
     print("offset     {:.3f},{:.3f} diameters".format(*design.offset))
     print(f"verdict    {'pass' if design.passed else 'fail'}")

@@ -67,5 +67,11 @@ def run(args: argparse.Namespace) -> None:
     options.setdefault("threads", min(os.cpu_count() or 1, _MOST_THREADS))
     paths = simulation.simulate(scene, args.output, overwrite=args.overwrite, **options)
     log.info("Wrote %d simulated frames in %d file(s), and the truth.", scene.n_frames, len(paths))
-    sequence = f" --sequence {','.join(scene.sequence)}" if args.layout == "untagged" else ""
-    log.info("Next: cdisan reduce %s%s -o reduced", folder, sequence)
+    words = ["cdisan", "reduce", args.output, "-o", "reduced"]
+    if args.layout == "untagged":
+        words += ["--sequence", ",".join(scene.sequence)]
+    if scene.probe_phases is not None:
+        words += ["--probe-phases", ",".join(f"{phase:g}" for phase in scene.phases)]
+    if args.nonlinearity is not None:
+        words += ["--nonlinearity", args.nonlinearity]
+    log.info("Next: %s", shlex.join(words))

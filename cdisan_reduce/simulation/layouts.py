@@ -29,6 +29,9 @@ def cube_length(scene: Scene, layout: str, frames_per_file: int) -> int:
     """Return how many frames are written at a time: one file's, or all tags' when split."""
     if layout not in LAYOUTS:
         raise InputError(f"{layout!r} is not a layout", f"Choose among {', '.join(LAYOUTS)}")
+    if scene.probed_exposure < 1 and layout not in ("split", "table"):
+        cause = f"the {layout} layout has one exposure time for all states"
+        raise InputError(cause, "Choose split or table as the `layout`")
     most = int(_LARGEST_CUBE / (4 * math.prod(scene.shape)))
     if layout != "split":
         return min(frames_per_file, most)
@@ -99,6 +102,7 @@ def _split(
             hdu.header["MODSTATE"] = (state_of(tag), "state of the mirror")
             if has_halves([tag]):
                 hdu.header["HALFEXP"] = (tag[-1], "half of the exposure")
+            hdu.header["EXPTIME"] = scene.exposures[place]
             hdu.header["SETID"] = (first // places, "set of the first frame")
             yield f"{name}_{tag.replace('+', 'p').replace('-', 'm')}.fits", fits.HDUList([hdu])
 
@@ -114,6 +118,8 @@ def _frame_table(scene: Scene, number: NDArray, start: datetime) -> fits.BinTabl
         fits.Column("FRAMENUM", "K", array=number),
         fits.Column("MJD", "D", "d", array=_mjd(start) + number * scene.frame_time / 86400),
     ]
+    if scene.probed_exposure < 1:
+        columns.append(fits.Column("EXPTIME", "D", "s", array=scene.exposures[place]))
     return fits.BinTableHDU.from_columns(columns, name="FRAMES")
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..tags import SKIP, STATES, state_of
+from ..tags import SKIP, state_of, states_of
 from .model import SceneModel
 
 Shapes = NDArray[np.complex128]
@@ -20,9 +20,9 @@ def commands(scene: SceneModel, sets: int, rng: np.random.Generator) -> tuple[Sh
 
     The two differ only in ``x`` frames, during which the mirror moves.
     """
-    second = 1j * np.exp(1j * math.radians(scene.theta))
-    names, states = STATES, (0, 1, -1, second, -second)
-    shapes = np.array(states) * (1 + scene.jitter * rng.standard_normal((sets, len(states))))
+    probes = np.exp(1j * np.radians(scene.phases))
+    names, states = states_of(scene.sequence), np.append(0, np.outer(probes, [1, -1]))
+    shapes = states * (1 + scene.jitter * rng.standard_normal((sets, len(states))))
     held = [place for place, tag in enumerate(scene.sequence) if tag != SKIP]
     state = np.array([names.index(state_of(scene.sequence[place])) for place in held])
     places = np.arange(len(scene.sequence))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,10 @@ from scipy.special import j1
 from ..errors import InputError
 from ..instrument.nonlinearity import Nonlinearity, load_nonlinearity
 from ..io.cards import Cards
-from ..tags import PAPER_CYCLE, parse_cycle
+from ..modulation import Modulation
+from ..tags import PAPER_CYCLE, SKIP, paper_order, parse_cycle, state_of
 from .noise_model import noise_intensity
+from .pairs import chosen
 from .parameters import FLAWS, OPTICS, SCENE, Number, check_all, checked
 
 NOISES = ("speckle", "photon", "read")
@@ -52,6 +54,9 @@ class SceneModel:
     planets: str | Sequence[tuple[float, float, float]] = "paper"
     extra: NDArray | None = None
     t0: float = 0.036
+    pairs: InitVar[int | None] = None
+    probe_phases: Sequence[float] | None = None
+    probed_exposure: float = 1.0
     center: tuple[float, float] | None = None
     probed: tuple[float, float] | None = None
     probe_offset: tuple[float, float] = (0.0, 0.0)
@@ -66,10 +71,13 @@ class SceneModel:
     nonlinearity: Any = None
     em_gain: float = 1.0
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, pairs: int | None) -> None:
         given = {k: v for k, v in vars(self).items() if v is not getattr(SceneModel, k)}
         vars(self).update(check_all(SCENE | OPTICS | FLAWS, given))
         vars(self).update(noises=_noises(self.noises), sequence=parse_cycle(self.sequence))
+        if pairs is not None or self.probe_phases is not None:
+            pairs = None if pairs is None else SCENE["pairs"].check("`pairs`", pairs)
+            vars(self).update(sequence=_cycle(self.sequence, pairs, self.probe_phases))
         vars(self).update(planets=_planets(self.planets, self.shape))
         if self.extra is not None:
             vars(self).update(extra=_extra(self.extra, self.shape))
@@ -140,9 +148,16 @@ class SceneModel:
         return 1 + colours * self.bandwidth / 2, offsets * self.pixel_width / 2, weights
 
     @property
+    def phases(self) -> tuple[float, ...]:
+        """The phase of each pair in degrees, with `theta` added to the second."""
+        first, second, *others = Modulation.of(self.sequence, self.probe_phases).phases.tolist()
+        return first, second + self.theta, *others
+
+    @property
     def exposures(self) -> NDArray[np.float64]:
         """The exposure time of each frame of a set, in seconds."""
-        return np.full(len(self.sequence), self.frame_time)
+        unprobed = [state_of(tag) in ("0", SKIP) for tag in self.sequence]
+        return self.frame_time * np.where(unprobed, 1, self.probed_exposure)
 
     @property
     def n_sets(self) -> int:
@@ -230,6 +245,19 @@ class SceneModel:
             r = np.maximum(r, 1e-9)
             image += weight * (2 * j1(r) / r / colours[c]) ** 2
         return image[:-1].reshape(shape) / image[-1]
+
+
+def _cycle(
+    cycle: Sequence[str], pairs: int | None, phases: Sequence[float] | None
+) -> Sequence[str]:
+    """Return the tags of a set. The paper's order is lengthened to the pairs asked for."""
+    wanted, present = chosen(pairs, phases).pairs, Modulation.of(cycle)
+    if wanted == present.pairs:
+        return cycle
+    if cycle != paper_order(present.pairs, present.has_halves):
+        cause = f"the sequence has {present.pairs} pairs, and {wanted} are asked for"
+        raise InputError(cause, "Make `sequence`, `pairs` and `probe_phases` agree")
+    return paper_order(wanted, present.has_halves)
 
 
 def _noises(noises: Sequence[str]) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from numbers import Real
 from typing import Any, TypeVar
 
 from ..errors import InputError
+from ..tags import MOST_PAIRS
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -128,7 +129,14 @@ def checked(parameters: dict[str, Number]) -> Callable[[Function], Function]:
     return decorate
 
 
+PAIRS = {
+    "pairs": _count(
+        "COUNT", "pairs of probes (two, or one for each phase)", MOST_PAIRS, at_least=2
+    ),
+    "probe_phases": Number("DEG,...", "of the pairs (evenly spaced)", "deg", length=None),
+}
 SCENE = {
+    **PAIRS,
     "contrast": _contrast("C", "raw contrast (1e-5)"),
     "flux": Number("P", "photons in a pixel at contrast C, in t0 (100)", "ph", at_least=1e-10),
     "sets_per_t0": _count("M", "sets in t0 (2)", 1e6),
@@ -140,6 +148,7 @@ SCENE = {
     "correlation": _share("correlation of the speckle field across t0 (0)"),
     "static": _share("share of the speckles that never changes (0)"),
     "jitter": _share("relative rms of the probes' amplitude (0)"),
+    "probed_exposure": _share("probed frames' exposure over the unprobed ones' (1)", above=0),
     "shape": _count("NXxNY", "size of a frame (100x50)", 2048, at_least=2, length=2, unit="pix"),
     "regions": Number("B,...", "strips' contrast over C (100,10,1,0.1,0.01)", above=0, length=None),
     "sampling": Number("PIXELS", "pixels per lambda/D (2)", "pix", at_least=2, at_most=64),
@@ -167,7 +176,8 @@ WRITING = {
 }
 PROBES = {
     "contrast": _contrast("CONTRAST", "the probes' intensity over the star's peak"),
-    "argument": Number("DEG", "the argument of probe 1 (45)", "deg"),
+    **PAIRS,
+    "argument": Number("DEG", "the argument of the first of two probes (45)", "deg"),
     "inner": Number("EDGE", "the region's least abs(x), in lambda/D (1)", at_least=0.5),
     "outer": Number("RADIUS", "its radius (10)", above=0.5, at_most=100),
     "height": Number("HEIGHT", "its greatest abs(y)", above=0),
@@ -188,6 +198,10 @@ PLAN = {
     "snr": Number("RATIO", "the signal-to-noise ratio wanted (5)", at_least=1e-3, at_most=1e6),
     "sets_per_t0": _count("M", "fix M, the sets in t0", 200),
     "amplitude": Number("A", "fix A, the probes' amplitude", at_least=0.01, at_most=100),
+    **PAIRS,
+    "sampling": Number("PIXELS", "pixels per lambda/D, for their floor", "pix", at_least=2),
+    "separation": Number("RADIUS", "the planet's, in lambda/D, for the band's floor", above=0),
+    "bandwidth": _share("the filter's width over its wavelength (0.02)", above=0),
     "max_frame_rate": Number("HZ", "of the camera and the mirror", "Hz", above=0),
     "shape": _count("NXxNY", "size of a frame (128x128)", None, length=2, unit="pix"),
 }
@@ -195,6 +209,5 @@ STAR = {
     "magnitude": Number("MAG", "the star's magnitude", "mag", at_least=-30, at_most=40),
     "aperture": Number("METRES", "the telescope's diameter", "m", above=0, at_most=1e4),
     "efficiency": _share("of the photons that is detected (0.2)", above=0),
-    "bandwidth": _share("the filter's width over its wavelength (0.02)", above=0),
     "pixel_share": _share("of the PSF in its peak pixel (0.25)", above=0),
 }

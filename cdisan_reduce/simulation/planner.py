@@ -1,10 +1,13 @@
 """Choose the frame rate and the probes' strength, and predict the time a planet needs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from ..errors import InputError
-from .noise_model import FRAMES_PER_SET, NoiseModel, noise_model
+from .noise_model import NoiseModel, noise_model, remaining_floors
+from .pairs import chosen
 from .parameters import PLAN, STAR, Number, checked
 
 # Flux density of a star of magnitude 0, in Jy. U to I: Bessell, Castelli and Plez (1998).
@@ -23,6 +26,8 @@ _REMEDIES = {
     "photon": "Photon noise dominates: it takes more light, or a deeper raw contrast",
     "read": "Read noise dominates: it takes a quieter detector, or more light",
     "speckle": "Speckle variation dominates: it takes a higher frame rate",
+    "pixels": "The pixels' area sets that floor: it takes more pixels per lambda/D",
+    "band": "The band sets that floor: it takes a narrower filter",
 }
 
 
@@ -37,17 +42,21 @@ class Plan:
     sets_per_t0, amplitude, intervals
         The paper's M, A and N.
     frame_rate : float
-        The frames a second, ten to a set.
+        The frames a second, ten to a set of two pairs.
     probe_contrast : float
         The intensity to ask of `design_probes`.
     time : float
-        The time needed, also where it is out of reach.
+        The time needed, also where it is out of reach. If the floors alone hide the planet, it is
+        the time that the noise would need without them.
     data_bytes : float
         The size of the recording, at two bytes a pixel.
     noise : float
         The SD of I_p2 after that time.
     noise_terms : dict
         Its ``"photon"``, ``"read"`` and ``"speckle"`` parts, which add in quadrature.
+    floors : dict
+        The errors that ``"pixels"`` and the ``"band"`` leave in the corrected image, however long
+        the recording. They add to the noise in quadrature.
     bias : float
         The smooth positive bias that drift leaves in I_p2.
     reason : str or None
@@ -66,6 +75,7 @@ class Plan:
     data_bytes: float
     noise: float
     noise_terms: dict[str, float]
+    floors: dict[str, float]
     bias: float
     reason: str | None
     notes: tuple[str, ...]
@@ -136,8 +146,13 @@ def plan(
     max_frame_rate: float | None = None,
     max_time: float = 360_000.0,
     shape: tuple[int, int] = (128, 128),
+    pairs: int | None = None,
+    probe_phases: Sequence[float] | None = None,
+    sampling: float | None = None,
+    separation: float | None = None,
+    bandwidth: float = 0.02,
 ) -> Plan:
-    """Plan an observation, for the paper's ten frames a set and its worst-case speckles.
+    """Plan an observation, for states in two halves and the paper's worst-case speckles.
 
     Parameters
     ----------
@@ -164,6 +179,17 @@ def plan(
         The time available, in seconds. By default, 100 hours.
     shape : tuple of int
         The frame's (ny, nx), for the data volume.
+    pairs : int, optional
+        The number of pairs, from two to nine. By default two, or one for each phase.
+    probe_phases : sequence of float, optional
+        The pairs' phases in degrees. By default they are 180 / pairs apart.
+    sampling : float, optional
+        The pixels per lambda/D. With it, the plan includes the floor that the pixels' area leaves.
+    separation : float, optional
+        The planet's distance from the star in lambda/D. With it, the plan includes the floor that
+        the band leaves.
+    bandwidth : float
+        The filter's width over its wavelength.
 
     Returns
     -------
@@ -177,22 +203,30 @@ def plan(
     >>> found.sets_per_t0, round(found.time / 60), found.reason
     (2, 6, None)
     """
-    sigma, rate = planet / contrast / snr, max_frame_rate or math.inf
+    modulation, rate = chosen(pairs, probe_phases), max_frame_rate or math.inf
+    places, phases = len(modulation.cycle), modulation.phases.tolist()
+    model_for = partial(noise_model, flux, read_noise=read_noise, phases=phases)
+    floors = remaining_floors(sampling, bandwidth, separation)
+    floor, wanted = math.hypot(*floors.values()), planet / contrast / snr
+    sigma = math.sqrt(wanted**2 - floor**2) if floor < wanted else wanted
     choices = _SETS_PER_T0 if sets_per_t0 is None else (sets_per_t0,)
-    allowed = [m for m in choices if FRAMES_PER_SET * m / t0 <= rate * (1 + 1e-9)]
+    allowed = [m for m in choices if places * m / t0 <= rate * (1 + 1e-9)]
     amplitudes = _AMPLITUDES if amplitude is None else (amplitude,)
     best = [
-        min((_intervals(noise_model(flux, m, a, read_noise), sigma), a, m) for a in amplitudes)
+        min((_intervals(model_for(m, a), sigma), a, m) for a in amplitudes)
         for m in allowed or choices[:1]
     ]
     needed, a, m = next(each for each in best if each[0] <= _TIME_TOLERANCE * min(best)[0])
-    model, n = noise_model(flux, m, a, read_noise), math.ceil(needed)
+    model, n = model_for(m, a), math.ceil(needed)
 
     variances = model.variances(n)
     reason = None
-    if not allowed:
+    if floor >= wanted:
+        reason = f"No time reaches a contrast below {snr * floor * contrast:.2g}."
+        reason += f" {_REMEDIES[max(floors, key=floors.__getitem__)]}."
+    elif not allowed:
         reason = (
-            f"M = {m} needs {FRAMES_PER_SET * m / t0:.4g} frames a second, above the limit of "
+            f"M = {m} needs {places * m / t0:.4g} frames a second, above the limit of "
             f"{rate:.4g}. The speckles would change too much within a set."
         )
     elif n * t0 > max_time:
@@ -200,7 +234,7 @@ def plan(
         if needed > model.intervals(sigma):
             reason += " That is the shortest recording in which the probes can be measured."
         else:
-            reach = snr * contrast * model.sigma(max(max_time / t0, 1))
+            reach = snr * contrast * math.hypot(model.sigma(max(max_time / t0, 1)), floor)
             reason += f" That time reaches a contrast of {reach:.2g}."
             reason += f" {_REMEDIES[max(variances, key=variances.__getitem__)]}."
     return Plan(
@@ -208,12 +242,13 @@ def plan(
         sets_per_t0=m,
         amplitude=a,
         intervals=n,
-        frame_rate=FRAMES_PER_SET * m / t0,
+        frame_rate=places * m / t0,
         probe_contrast=model.probe * contrast,
         time=n * t0,
-        data_bytes=2.0 * math.prod(shape) * FRAMES_PER_SET * m * n,
+        data_bytes=2.0 * math.prod(shape) * places * m * n,
         noise=contrast * model.sigma(n),
         noise_terms={name: contrast * math.sqrt(v) for name, v in variances.items()},
+        floors={name: contrast * value for name, value in floors.items()},
         bias=contrast * model.bias,
         reason=reason,
         notes=_notes(model, contrast, n),

@@ -21,17 +21,15 @@ ARGUMENT_TOLERANCE = 3.5  # degrees
 _LIT = 0.1  # of the amplitude asked for; fainter probes add a hundredth of the light
 _LARGEST_THETA = 80  # degrees; the reducer's solution diverges at 90
 
-_PHASE_FILES = {"1+": "phase_1p", "1-": "phase_1m", "2+": "phase_2p", "2-": "phase_2m"}
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ProbeDesign:
-    """Four mirror shapes, and what they do in the focal plane. Made by `design_probes`.
+    """The mirror's shapes, and what they do in the focal plane. Made by `design_probes`.
 
     Attributes
     ----------
     phases : ndarray
-        Wave-front phase in radians for the states 1+, 1-, 2+ and 2-, on the pupil's pixels.
+        Wave-front phase in radians for the states 1+, 1-, 2+, 2- and so on, on the pupil's pixels.
     fields : ndarray
         The complex field that each state adds, on the detector's pixels; its squared modulus is
         a contrast. It is zero more than 5 lambda/D beyond the target region.
@@ -44,6 +42,10 @@ class ProbeDesign:
     amplitude_range, argument_range, phase_range : tuple of float
         The extremes of `amplitude` and `argument` over the evaluated region, at two points per
         lambda/D whatever the detector, and those of the ``+`` phases within the pupil.
+    probe_phases : tuple of float
+        The phases that were asked for, in degrees.
+    argument_error : float
+        The most degrees by which the angle between two probes differs from that asked for.
     options : dict
         The arguments of the design, for the files' headers.
     """
@@ -56,11 +58,13 @@ class ProbeDesign:
     amplitude_range: tuple[float, float]
     argument_range: tuple[float, float]
     phase_range: tuple[float, float]
+    probe_phases: tuple[float, ...]
+    argument_error: float
     options: dict[str, Any]
 
     @property
     def amplitude(self) -> NDArray[np.float64]:
-        """The amplitude of the fields 1+ and 2+ over that asked for, shape (2, ny, nx)."""
+        """The amplitude of the ``+`` fields over that asked for, with shape (pairs, ny, nx)."""
         return np.abs(self.fields[::2]) / np.sqrt(self.contrast)
 
     @property
@@ -70,15 +74,27 @@ class ProbeDesign:
 
     @property
     def theta(self) -> NDArray[np.float64]:
-        """The map for ``reduce --theta``, in degrees; 0 where the probes are too faint to use.
+        """The map for `theta` in `reduce`, in degrees; the wanted value where the probes are faint.
 
         The reducer sees a probe only through the difference of its ``+`` and ``-`` fields, so
         this is the angle between the two differences, less 90 degrees.
         """
-        first, second = (self.fields[::2] - self.fields[1::2]) / 2
-        lit = np.minimum(np.abs(first), np.abs(second)) > _LIT * np.sqrt(self.contrast)
-        theta = np.clip(angle_between(first, second) - 90, -_LARGEST_THETA, _LARGEST_THETA)
-        return np.where(lit, theta, 0)
+        return np.clip(self.phase_maps[1] - 90, -_LARGEST_THETA, _LARGEST_THETA)
+
+    @property
+    def phase_maps(self) -> NDArray[np.float64]:
+        """The maps for `probe_phases` in `reduce`, in degrees, with shape (pairs, ny, nx).
+
+        They count from the first probe, towards the second. Where a probe is too faint to use,
+        they hold the phases that were asked for.
+        """
+        odd = (self.fields[::2] - self.fields[1::2]) / 2
+        asked = np.radians(np.array(self.probe_phases) - self.probe_phases[0])[:, None, None]
+        turns = np.angle(odd * odd[0].conj())
+        # Across the star the probes turn the other way round, which no intensity can show.
+        turns *= np.where((np.sin(turns) * np.sin(asked)).sum(axis=0) < 0, -1, 1)
+        lit = np.abs(odd).min(axis=0) > _LIT * np.sqrt(self.contrast)
+        return np.degrees(asked + np.where(lit, np.angle(np.exp(1j * (turns - asked))), 0))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -90,9 +106,10 @@ class ProbeDesign:
                 f"The amplitude falls to {least:.2f} of that asked for; the paper accepts "
                 f"{LEAST_AMPLITUDE}."
             )
-        if (error := round(max(abs(a - 90) for a in self.argument_range), 1)) > ARGUMENT_TOLERANCE:
+        if (error := round(self.argument_error, 1)) > ARGUMENT_TOLERANCE:
+            wanted = "perpendicular" if self.probe_phases == (0, 90) else "their phases"
             notes.append(
-                f"The probes are up to {error:.1f} degrees from perpendicular; the paper accepts "
+                f"The probes are up to {error:.1f} degrees from {wanted}; the paper accepts "
                 f"{ARGUMENT_TOLERANCE}."
             )
         return tuple(notes)
@@ -103,13 +120,14 @@ class ProbeDesign:
         return not self.notes
 
     def write(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
-        """Write the four phase maps, the focal-plane maps and a picture.
+        """Write the phase maps, the focal-plane maps and a picture.
 
         Parameters
         ----------
         folder : path-like
-            Gets ``phase_1p.fits``, ``phase_1m.fits``, ``phase_2p.fits``, ``phase_2m.fits``,
-            ``amplitude.fits``, ``argument.fits``, ``theta.fits`` and ``probes.png``.
+            Gets ``phase_1p.fits``, ``phase_1m.fits``, and so on for each pair,
+            ``amplitude.fits``, ``argument.fits``, ``probe_phases.fits``, ``probes.png`` and, for
+            two pairs, ``theta.fits``.
         overwrite : bool
             Whether existing files may be replaced.
 
@@ -134,13 +152,17 @@ class ProbeDesign:
             return product_hdus(CCDData(image, unit=unit, meta=meta), more)
 
         files = {}
-        for (state, name), phase in zip(_PHASE_FILES.items(), self.phases, strict=True):
-            files[name] = product(phase, "rad", "phase")[:1]
-            files[name][0].header["PROBE"] = (state, "state of the mirror")
-        first, second = self.amplitude
-        files["amplitude"] = product(first, "", "amplitude", PROBE2=second, REGION=self.evaluated)
+        for index, phase in enumerate(self.phases):
+            pair, sign = index // 2 + 1, index % 2
+            files[name := f"phase_{pair}{'pm'[sign]}"] = product(phase, "rad", "phase")[:1]
+            files[name][0].header["PROBE"] = (f"{pair}{'+-'[sign]}", "state of the mirror")
+        first, *others = self.amplitude
+        later = {f"PROBE{pair}": image for pair, image in enumerate(others, 2)}
+        files["amplitude"] = product(first, "", "amplitude", **later, REGION=self.evaluated)
         files["argument"] = product(self.argument, "deg", "argument", REGION=self.evaluated)
-        files["theta"] = product(self.theta, "deg", "theta", REGION=self.evaluated)
+        files["probe_phases"] = product(self.phase_maps, "deg", "probe_phases")[:1]
+        if len(self.probe_phases) == 2:
+            files["theta"] = product(self.theta, "deg", "theta", REGION=self.evaluated)
 
         paths = [*(Path(folder, f"{name}.fits") for name in files), Path(folder, "probes.png")]
         check_outputs(paths, inputs=[self.options["pupil"]], overwrite=overwrite)
@@ -157,19 +179,20 @@ def angle_between(first: NDArray, second: NDArray) -> NDArray[np.float64]:
 
 
 def _figure(design: ProbeDesign) -> Figure:
-    """Draw the two shapes, and on the detector the amplitude, the argument and theta."""
+    """Draw the first two shapes, and on the detector the amplitude, the argument and theta."""
     figure = Figure(figsize=(10, 5.6), dpi=90, layout="constrained")
     axes = figure.subplots(2, 3)
+    apart = design.probe_phases[1] - design.probe_phases[0]
     stroke = max(np.abs(design.phase_range))
     hidden = np.where(design.evaluated, 1, np.nan)
     amplitude = {"cmap": "viridis", "vmin": 0, "vmax": 1.2}
     panels = (
         ("Phase of 1+ (rad)", design.phases[0], _either_side(0, stroke)),
         ("Amplitude of 1+ / asked for", design.amplitude[0], amplitude),
-        ("Angle from 1+ to 2+ (deg)", design.argument * hidden, _either_side(90, 5)),
+        ("Angle from 1+ to 2+ (deg)", design.argument * hidden, _either_side(abs(apart), 5)),
         ("Phase of 2+ (rad)", design.phases[2], _either_side(0, stroke)),
         ("Amplitude of 2+ / asked for", design.amplitude[1], amplitude),
-        ("Theta for the reducer (deg)", design.theta * hidden, _either_side(0, 5)),
+        ("Phase 2 for the reducer (deg)", design.phase_maps[1] * hidden, _either_side(apart, 5)),
     )
     rows, columns = np.nonzero(design.amplitude[0])
     for index, (ax, (title, image, colours)) in enumerate(zip(axes.flat, panels, strict=True)):

@@ -1,7 +1,8 @@
-"""Design the mirror's four shapes, as at the end of section 3 of Nishikawa (2022)."""
+"""Design the mirror's shapes, as at the end of section 3 of Nishikawa (2022)."""
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 
 from ..errors import InputError
+from .pairs import chosen
 from .parameters import PROBES, checked
 from .probe_design import ARGUMENT_TOLERANCE, LEAST_AMPLITUDE, ProbeDesign, angle_between
 from .pupil import Pupil
@@ -61,8 +63,10 @@ def design_probes(
     center: tuple[float, float] | None = None,
     rotation: float = 0.0,
     flip: bool = False,
+    pairs: int | None = None,
+    probe_phases: Sequence[float] | None = None,
 ) -> ProbeDesign:
-    """Design two pairs of probes that are flat and perpendicular over a target region.
+    """Design pairs of probes that are flat, and keep their angles, over a target region.
 
     A phase lights both sides of the star alike, so the region is a disc without a central strip.
     The coronagraph is the paper's: it removes the unaberrated star and nothing else.
@@ -78,8 +82,8 @@ def design_probes(
     angle : float
         Degrees by which the region is turned counter-clockwise from the pupil's x axis.
     argument : float
-        The first probe's argument in degrees; the second's is 90 more. The paper finds that 45
-        keeps them perpendicular and 0 does not.
+        The first of two perpendicular probes' arguments, in degrees. The paper finds that 45 keeps
+        them perpendicular and 0 does not. Other probes are spread about the same middle.
     pupil : int, array or path-like
         The pixels across a clear circle, or an image of the amplitude transmission.
     diameter : float, optional
@@ -97,6 +101,10 @@ def design_probes(
         Degrees by which the image is turned counter-clockwise on the detector.
     flip : bool
         Whether the image is mirrored in y before it is turned.
+    pairs : int, optional
+        The number of pairs, from two to nine. By default two, or one for each phase.
+    probe_phases : sequence of float, optional
+        The pairs' phases in degrees. By default they are 180 / pairs apart.
 
     Returns
     -------
@@ -133,15 +141,16 @@ def design_probes(
 
     # The field is its own negative conjugate across the star, so that its source is a pure phase.
     side = region.side(lattice, lattice[:, None])
-    turns = np.radians(argument + np.array([0, 90]))[:, None, None]
+    nominal = chosen(pairs, probe_phases).phases
+    turns = np.radians(argument + 45 + nominal - nominal.mean())[:, None, None]
     wanted = math.sqrt(contrast) * (side * np.cos(turns) + 1j * np.abs(side) * np.sin(turns))
     if offset is None:
         offset = _best_place(aperture, wanted, lattice, evaluated)
     plus = _shapes(aperture, wanted, lattice, offset)
 
-    phases = np.array([plus[0], -plus[0], plus[1], -plus[1]])
+    phases = np.array([sign * shape for shape in plus for sign in (1, -1)])
     fields = np.array([aperture.focus(np.expm1(1j * phase), axis) for phase in phases])
-    first, second = fields[::2, ::_STEPS, ::_STEPS][:, evaluated]
+    reached = fields[::2, ::_STEPS, ::_STEPS][:, evaluated]
 
     # Find the detector pixels' positions along the pupil's axes, in lambda/D.
     ny, nx = shape or (2 * math.ceil((outer + 2) * sampling) + 1,) * 2
@@ -158,15 +167,17 @@ def design_probes(
         evaluated=on_detector,
         contrast=contrast,
         offset=offset,
-        amplitude_range=_extremes(np.abs([first, second]) / math.sqrt(contrast)),
-        argument_range=_extremes(angle_between(first, second)),
+        amplitude_range=_extremes(np.abs(reached) / math.sqrt(contrast)),
+        argument_range=_extremes(angle_between(*reached[:2])),
+        argument_error=_argument_error(reached, wanted[:, evaluated]),
+        probe_phases=tuple(nominal.tolist()),
         phase_range=_extremes(plus[:, aperture.transmission > 0]),
         options={**options, "offset": offset},
     )
 
 
 def _shapes(pupil: Pupil, wanted: NDArray, axis: NDArray, offset: tuple[float, float]) -> NDArray:
-    """Return the phases of the two + states, strengthened by what a grey pupil takes from them."""
+    """Return the phases of the + states, strengthened by what a grey pupil takes from them."""
     squared = (pupil.x - offset[0]) ** 2 + (pupil.y[:, None] - offset[1]) ** 2
     shapes = pupil.source(wanted, axis, offset).imag * np.exp(-squared / (2 * _APODIZATION**2))
     passed = np.average(pupil.transmission, weights=np.square(shapes).sum(axis=0))
@@ -193,9 +204,16 @@ def _best_place(
     def shortfall(place: tuple[float, float]) -> float:
         fields = pupil.focus(np.expm1(1j * _shapes(pupil, wanted, axis, place)), axis)[:, evaluated]
         loss = (1 - np.abs(fields).min() / np.abs(wanted).max()) / (1 - LEAST_AMPLITUDE)
-        return round(max(loss, np.abs(angle_between(*fields) - 90).max() / ARGUMENT_TOLERANCE), 6)
+        error = _argument_error(fields, wanted[:, evaluated])
+        return round(max(loss, error / ARGUMENT_TOLERANCE), 6)
 
     return min((places[index] for index in clearest[:_PLACES_TRIED]), key=shortfall)
+
+
+def _argument_error(fields: NDArray, wanted: NDArray) -> float:
+    """Return the most degrees by which the angle between two probes is not the wanted one."""
+    errors = fields * wanted.conj()
+    return float(angle_between(errors, errors[:, None]).max())
 
 
 def _resample(fields: NDArray, axis: NDArray, x: NDArray, y: NDArray) -> NDArray[np.complex128]:

@@ -32,7 +32,7 @@ class Scene(SceneModel):
     read_noise : float
         R, in electrons per pixel and frame.
     theta : float
-        Degrees by which the probes are more than 90 degrees apart.
+        The degrees that are added to the second pair's phase.
     noises : sequence of str
         Which of ``"speckle"``, ``"photon"`` and ``"read"`` are on. Without the first, the
         speckles change only between sets.
@@ -60,6 +60,14 @@ class Scene(SceneModel):
         Further incoherent light, such as a disc, in contrast.
     t0 : float
         The speckles' time constant in seconds. It sets only the times in written files.
+    pairs : int, optional
+        The number of pairs, from two to nine. It lengthens a `sequence` that is in the paper's
+        order, and is not kept: the scene's pairs are always those of its `sequence`.
+    probe_phases : sequence of float, optional
+        The pairs' phases in degrees. By default they are 180 / pairs apart.
+    probed_exposure : float
+        The exposure time of the probed frames over that of the unprobed ones, at most 1. The frames
+        still begin at even steps.
     center : tuple of float, optional
         The star's 0-based (x, y), by default the middle of the frame. With this or any of the next
         five, the frames show a pupil imaged about the star, in place of the paper's window.

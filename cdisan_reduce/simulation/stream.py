@@ -33,7 +33,7 @@ def stream(
     places, pixels = len(scene.sequence), math.prod(scene.shape)
     per_t0 = scene.sets_per_t0 * places
     sets = sets or 2 ** max(int(math.log2(_BATCH_BYTES / (4 * places * pixels))), 0)
-    if scene.imaged or scene.flaws:
+    if scene.imaged or scene.flaws or scene.probed_exposure < 1:
         yield from regroup(bench_sets(scene), sets * places)
         return
     fields, keys = fields or speckle_fields(scene), random_keys(scene.seed)
