@@ -10,6 +10,7 @@ from ._version import __version__ as __version__
 __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
     {
+        "Bands": ".engine.band_results",
         "Cards": ".io.cards",
         "InputError": ".errors",
         "Moments": ".moments.moments",

@@ -2,12 +2,15 @@
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 log = logging.getLogger(__name__)
 
+_PACKAGE = __name__.partition(".")[0]
 _SECONDS_BETWEEN_LINES = 5.0
 
 
@@ -62,3 +65,22 @@ def log_level(name: str, level: int) -> Iterator[None]:
         yield
     finally:
         logger.setLevel(before)
+
+
+@contextmanager
+def warnings_about(label: str) -> Iterator[None]:
+    """Begin each warning that the package logs from this thread with `label`, for a while."""
+    make, thread = logging.getLogRecordFactory(), threading.get_ident()
+
+    def labelled(*args: Any, **keywords: Any) -> logging.LogRecord:
+        record = make(*args, **keywords)
+        ours = str(record.name).partition(".")[0] == _PACKAGE and record.thread == thread
+        if ours and record.levelno >= logging.WARNING:
+            record.msg, record.args = f"{label}: {record.getMessage()}", ()
+        return record
+
+    logging.setLogRecordFactory(labelled)
+    try:
+        yield
+    finally:
+        logging.setLogRecordFactory(make)

@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable
 
 from .errors import InputError
 
+FEWEST_FRAMES = 5  # A set has at least an unprobed frame and two pairs.
 SKIP = "x"
 MOST_PAIRS = 9  # a tag has one digit for its probe
 MAX_CYCLE_LENGTH = 10_000

@@ -2,7 +2,8 @@
 
 import logging
 import os
-from functools import lru_cache
+from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from astropy.table import Table
 from ..engine.injector import gather_planets, injector_for
 from ..engine.job import Job
 from ..engine.linearity import frame_curves
-from ..engine.preparation import prepare
+from ..engine.preparation import prepare_bands
 from ..engine.rotation import unheeded_rotation
 from ..engine.run import TRUTH_NAME
 from ..engine.scaling import frame_brightness
@@ -43,6 +44,32 @@ def _follows_field(job: Job, rotate: bool | None) -> bool:
         span,
     )
     return False
+
+
+class _Painter:
+    """Adds the planets to the frames of one band."""
+
+    def __init__(self, job: Job, rotate: bool | None):
+        self._turning = find_turning(job) if _follows_field(job, rotate) else None
+        self.job, self.injector = job, injector_for(job, self._turning)
+        self._brightness, self._curves = frame_brightness(job), frame_curves(job)
+        self._angles: tuple[Cube | None, Floats | None] = None, None
+
+    def add(self, frames: Floats, info: FrameInfo) -> None:
+        """Add them in place."""
+        if self._turning and self._angles[0] is not info.cube:
+            self._angles = info.cube, self._turning.of_cube(info.cube)
+        angles = None if self._angles[1] is None else self._angles[1][info.index - info.cube.index]
+        light = np.zeros_like(frames)
+        self.injector.add(light, info.index, angles)
+        if self._brightness is not None:
+            light *= self._brightness[info.index, None, None]
+        if self._curves is None:
+            frames += light
+            return
+        top = self.job.calibration.saturation or self.job.recording.integer_top
+        for curve, frame, more in zip(self._curves[info.index], frames, light, strict=True):
+            frame[...] = curve.with_light(frame, more, top)
 
 
 def inject(
@@ -91,7 +118,7 @@ def inject(
     Returns
     -------
     astropy.table.Table
-        The truth: ``x``, ``y``, ``separation``, ``pa`` and ``contrast``.
+        The truth: ``x``, ``y``, ``separation``, ``pa`` and ``contrast``, in the first band.
 
     Examples
     --------
@@ -108,43 +135,32 @@ def inject(
     settings = load_settings(config, INJECTING, **options)
     truth_path = Path(output) / TRUTH_NAME
     check_outputs([truth_path], inputs=settings.files, overwrite=overwrite)
-    job = prepare(inputs, settings)
-    recording = job.recording
-    turning = find_turning(job) if _follows_field(job, rotate) else None
-    injector = injector_for(job, turning)
-    cubes = sorted(recording.cubes, key=lambda cube: cube.index)
-    starts, saturation = np.array([cube.index for cube in cubes]), recording.integer_top
-
-    brightness, curves = frame_brightness(job), frame_curves(job)
-
-    @lru_cache(maxsize=1)
-    def angles_of(place: int) -> Floats | None:
-        return None if turning is None else turning.of_cube(cubes[place])
+    jobs = prepare_bands(inputs, replace(settings, window=None))  # The copies are of whole frames.
+    painters = [_Painter(job, rotate) for job in jobs]
+    of_cube = defaultdict(list)
+    for painter in painters:
+        for cube in painter.job.recording.cubes:
+            of_cube[id(cube)].append(painter)
 
     def transform(frames: Floats, info: FrameInfo) -> Floats:
-        place = int(np.searchsorted(starts, info.index[0], side="right")) - 1
-        angles = angles_of(place)
-        angles = None if angles is None else angles[info.index - starts[place]]
-        light = np.zeros_like(frames)
-        injector.add(light, info.index, angles)
-        if brightness is not None:
-            light *= brightness[info.index, None, None]
-        if curves is None:
-            return frames + light
-        top = job.calibration.saturation or saturation
-        each = zip(curves[info.index], frames, light, strict=True)
-        return np.array([curve.with_light(frame, more, top) for curve, frame, more in each])
+        for painter in of_cube[id(info.cube)]:
+            plane = painter.job.source.band.plane
+            painter.add(frames[:, plane] if frames.ndim > 3 else frames, info)
+        return frames
 
     def edit(header: fits.Header, cube: Cube | None) -> None:
-        if cube is not None:
-            injector.record(header)
-            if saturation is not None and "SATURATE" not in recording.header:
-                header["SATURATE"] = (saturation, "top of the original's integer type")
+        for painter in of_cube.get(id(cube), [])[:1]:
+            painter.injector.record(header)
+            recording = painter.job.recording
+            if recording.integer_top is not None and "SATURATE" not in recording.header:
+                header["SATURATE"] = (recording.integer_top, "top of the original's integer type")
 
+    cubes = tuple(cube for job in jobs if not job.source.band.plane for cube in job.recording.cubes)
+    every = replace(jobs[0].recording, cubes=cubes)
     written = rewrite(
-        recording, output, transform, edit=edit, inputs=settings.files, overwrite=overwrite
+        every, output, transform, edit=edit, inputs=settings.files, overwrite=overwrite
     )
-    truth = injector.truth
+    truth = painters[0].injector.truth
     write_table(truth, truth_path, overwrite=overwrite)
     log.info(
         "Wrote %d file(s) with %d planet(s) in %s.", len(written), len(truth), os.fspath(output)

@@ -48,6 +48,14 @@ def _same_phases(total: Moments, part: Moments) -> bool:
 
 def _disagreements(total: Moments, part: Moments, keep_phases: bool) -> list[str]:
     """Refuse a part that cannot join the total, and remark on one that perhaps should not."""
+    for name in ("FILTER", "BANDNUM", "WINDOW"):
+        ours, theirs = (str(each.header.get(name, "")).casefold() for each in (total, part))
+        if ours != theirs and (name != "FILTER" or (ours and theirs)):
+            raise InputError(
+                f"the parts are of different bands: {name} is {total.header.get(name)!r} and "
+                f"{part.header.get(name)!r}",
+                "Merge each band by itself, and join their images with finishing.combine_bands",
+            )
     comparable = (total.shape, total.probes) == (part.shape, part.probes)
     if keep_phases and comparable and not _same_phases(total, part):
         raise InputError(
@@ -56,7 +64,7 @@ def _disagreements(total: Moments, part: Moments, keep_phases: bool) -> list[str
         )
     return [
         f"The parts differ in {name}: {total.header[name]!r} and {part.header[name]!r}."
-        for name in ("OBJECT", "FILTER", "STARX", "STARY")
+        for name in ("OBJECT", "STARX", "STARY")
         if name in total.header and part.header.get(name, total.header[name]) != total.header[name]
     ]
 

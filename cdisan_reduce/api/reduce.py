@@ -4,7 +4,8 @@ import logging
 import os
 from typing import Any
 
-from ..engine.preparation import prepare
+from ..engine.band_results import Bands, clear_other_bands, joint_paths
+from ..engine.preparation import prepare_bands
 from ..engine.run import output_paths, run
 from ..engine.workers import Workers
 from ..io.output import check_outputs
@@ -28,14 +29,15 @@ def reduce(
     workers: int | None = None,
     scheduler: str | None = None,
     **options: Any,
-) -> Reduction:
+) -> Reduction | Bands:
     """Reduce a recording to images of the light that is incoherent with the star.
 
     Parameters
     ----------
     inputs : path-like, list of path-like, or array-like
         Files, folders or patterns in any layout; or frames in memory, as an array, Quantity or
-        CCDData of shape (frames, ny, nx). Without tags, those follow the paper's sequence.
+        CCDData of shape (frames, ny, nx) or (frames, bands, ny, nx). Without tags, those follow
+        the paper's sequence.
     output : path-like, optional
         A folder to write the products into.
     overwrite : bool
@@ -53,7 +55,8 @@ def reduce(
 
     Returns
     -------
-    Reduction
+    Reduction or Bands
+        `Bands` for a recording of several filters, planes or windows.
 
     Other Parameters
     ----------------
@@ -83,13 +86,29 @@ def reduce(
 
 def reduce_with(
     inputs: Any, settings: Settings, output: str | os.PathLike[str] | None, *, overwrite: bool
-) -> Reduction:
+) -> Reduction | Bands:
     """Do what `reduce` does, with settings that are already checked."""
     check_outputs(output_paths(settings, output), inputs=settings.files, overwrite=overwrite)
     with Workers(settings) as workers:
-        reduced = run(prepare(inputs, settings), workers, output, overwrite=overwrite)
-    moments = reduced.result.moments
-    log.info("Used %d sets; dropped %d frames.", moments.n_sets, moments.n_dropped)
+        jobs = prepare_bands(inputs, settings)
+        if output is not None and len(jobs) > 1:
+            check_outputs(joint_paths(output), inputs=settings.files, overwrite=overwrite)
+        reduced = {
+            r.job.source.band.name: r for r in run(jobs, workers, output, overwrite=overwrite)
+        }
+    for name, each in reduced.items():
+        sets, dropped = each.result.moments.n_sets, each.result.moments.n_dropped
+        log.info("Used %d sets%s; dropped %d frames.", sets, name and f" in {name}", dropped)
+    bands = Bands(
+        {name: each.result for name, each in reduced.items()},
+        {name: r.job.calibration.psf for name, r in reduced.items() if r.job.calibration.star},
+    )
     if output is not None:
-        log.info("Wrote %s in %s.", ", ".join(p.name for p in reduced.written), os.fspath(output))
-    return reduced.result
+        if overwrite:
+            clear_other_bands(output, reduced)
+        names = (
+            [f"{n}/" for n in bands] if len(bands) > 1 else [p.name for p in reduced[""].written]
+        )
+        names += [path.name for path in bands.write_joint(output)] if len(bands) > 1 else []
+        log.info("Wrote %s in %s.", ", ".join(names), os.fspath(output))
+    return bands if len(bands) > 1 else bands[""]

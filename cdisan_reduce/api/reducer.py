@@ -9,6 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from .. import dq
+from ..engine.band_results import Bands
 from ..engine.live import LiveSum
 from ..engine.preparation import job_for
 from ..engine.steps import equip
@@ -18,7 +19,7 @@ from ..products.reduction import Reduction
 from ..settings.config import load_settings
 from ..settings.schema import REDUCING, options_of
 from ..sources.layouts.spelling import cycle_of
-from ..sources.stream import Stream, check_start
+from ..sources.stream import Feed, check_start
 from ..tags import PAPER_CYCLE
 
 
@@ -78,7 +79,8 @@ class Reducer:
             )
         self._cycle = cycle_of(settings.sequence or PAPER_CYCLE, settings.card_names)
         self._start, self._header = check_start(settings.start or 0, self._cycle), header
-        self._running: tuple[Stream, LiveSum] | None = None
+        self._feed: Feed | None = None
+        self._sums: dict[str, LiveSum] = {}
 
     def add(self, frames: Any, *, start: int | None = None, new_step: bool = False) -> None:
         """Add the next frames. The caller may reuse their memory afterwards.
@@ -86,8 +88,8 @@ class Reducer:
         Parameters
         ----------
         frames : array-like, Quantity or CCDData
-            Shape (frames, ny, nx), or one frame. Sets may span batches. A NaN or a masked value
-            costs its pixel that set.
+            Shape (frames, ny, nx) or (frames, bands, ny, nx), or one frame. Sets may span batches.
+            A NaN or a masked value costs its pixel that set.
         start : int, optional
             After frames were lost, the place in the cycle of the first of these. The set that was
             under way is dropped.
@@ -95,17 +97,21 @@ class Reducer:
             Whether the probes were changed before these frames. Once this has been said, the
             frames are no longer searched for such steps.
         """
-        if self._running is None:
-            stream = Stream(frames, self._header, self._cycle, self._start)
-            job = equip(job_for(stream, self._settings.for_headers([stream.header])), frames)
-            self._running = stream, LiveSum(job)
-        stream, sums = self._running
-        if new_step:
-            sums.end_step()
-        for batch in stream.batches(frames, start, sums.batch_sets):
-            sums.add(batch)
+        feed = self._feed or Feed(frames, self._header, self._cycle, self._start, self._settings)
+        parts = list(zip(feed.streams, feed.cut(frames), strict=True))
+        if self._feed is None:
+            settings = self._settings.for_headers([feed.streams[0].header])
+            self._sums = {
+                s.band.name: LiveSum(equip(job_for(s, settings), cube)) for s, cube in parts
+            }
+            self._feed = feed
+        for (stream, cube), sums in zip(parts, self._sums.values(), strict=True):
+            if new_step:
+                sums.end_step()
+            for batch in stream.batches(cube, start, sums.batch_sets):
+                sums.add(batch)
 
-    def latest_field(self, *, whole_step: bool = False) -> u.Quantity:
+    def latest_field(self, *, whole_step: bool = False) -> u.Quantity | dict[str, u.Quantity]:
         """Return the complex field that the last complete set measured, for a control loop.
 
         Parameters
@@ -118,6 +124,7 @@ class Reducer:
         astropy.units.Quantity
             As `Reduction.field`, for the phases as given. It is NaN in bad pixels and where two
             probes add no light. Beyond the region that they were made for it means nothing.
+            With several bands, a dict has one for each.
 
         Examples
         --------
@@ -126,21 +133,25 @@ class Reducer:
         >>> print(reducer.latest_field().value.round(6))
         [[3.+4.j]]
         """
-        moments = self._running[1].latest(whole_step) if self._running else None
-        if moments is None:
+        fields = {}
+        for name, sums in self._sums.items():
+            if (moments := sums.latest(whole_step)) is not None:
+                field = np.where(moments.flags & dq.DO_NOT_USE, np.nan, mean_field(moments))
+                fields[name] = field * moments.unit**0.5
+        if not fields:
             raise InputError("there is no complete set yet", "Add at least one whole set")
-        field = np.where(moments.flags & dq.DO_NOT_USE, np.nan, mean_field(moments))
-        return field * moments.unit**0.5
+        return fields.get("", fields)
 
-    def result(self) -> Reduction:
+    def result(self) -> Reduction | Bands:
         """Return the images of the complete sets so far. More frames can be added afterwards.
 
         While the probes show in no pixel, all are masked, and a note gives the likely cause.
 
         Returns
         -------
-        Reduction
+        Reduction or Bands
         """
-        if self._running is None:
+        if not self._sums:
             raise InputError("no frames were added", "Add at least one whole set")
-        return self._running[1].result()
+        results = {name: sums.result() for name, sums in self._sums.items()}
+        return results.get("") or Bands(results)

@@ -39,7 +39,7 @@ def add_settings(parser: argparse.ArgumentParser, names: Iterable[str], **more: 
         how: dict[str, Any] = {"metavar": kind.metavar}
         if kind.type is bool:
             how = {"action": argparse.BooleanOptionalAction}
-        elif name in ("dark", "planets"):
+        elif name in ("dark", "planets", "window"):
             how["action"] = "append"
         how["help"] = meaning if default is None else f"{meaning} The default is {default}."
         groups[group](f"--{name.replace('_', '-')}", **how | more.get(name, {}))

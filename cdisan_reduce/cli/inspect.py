@@ -14,22 +14,24 @@ def add_recording(parser: argparse.ArgumentParser, names: Iterable[str] = (), **
     add_settings(parser, names or options_of("frames"), **more)
 
 
-def recording_options(args: argparse.Namespace) -> dict:
-    """Return the keywords `sequence`, `start` and `cards`, from the flags and the configuration."""
+def recording_options(args: argparse.Namespace, *more: str) -> dict:
+    """Return the keywords `sequence`, `start`, `cards` and `more`, from flags and configuration."""
     from ..instrument.cameras import first_headers
     from ..settings.config import load_settings
 
     settings = load_settings(**keywords_of(args)).for_headers(first_headers(args.inputs))
-    return {"sequence": settings.sequence, "start": settings.start, "cards": settings.card_names}
+    named = {name: getattr(settings, name) for name in ("sequence", "start", *more)}
+    return named | {"cards": settings.card_names}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    add_recording(parser)
+    add_recording(parser, options_of("frames", "bands"))
 
 
 def run(args: argparse.Namespace) -> None:
     """Print what the recording holds."""
     from ..sources.summary import inspect
 
-    print(with_flags(str(inspect(args.inputs, **recording_options(args))), args.flags))
+    summary = inspect(args.inputs, **recording_options(args, *options_of("bands")))
+    print(with_flags(str(summary), args.flags))

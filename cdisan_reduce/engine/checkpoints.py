@@ -8,7 +8,6 @@ sum, bit for bit, as one that never stopped.
 
 import shutil
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -108,12 +107,8 @@ class ResumableSummation(Summation):
             self._saved_at = time.monotonic()
             self._saving_took = self._saved_at - began
 
-    def sums(self) -> Iterator[Moments]:
-        """Yield the moments of each range."""
-        for count, moments in enumerate(super().sums(), 1):
-            if count < len(self.parts):
-                self._earlier = plus(self._earlier, moments)
-            yield moments
+    def _ended(self, total: Moments) -> None:
+        self._earlier = plus(self._earlier, total)
 
     def noise(self) -> list[Record]:
         """Return the noise as it was after some of the parts, not counting the last."""

@@ -8,7 +8,7 @@ from typing import Any
 from .._version import __version__
 from ..errors import InputError
 from ..moments.moments import Moments
-from .job import Job
+from .job import Job, accumulate
 
 try:
     from distributed import Client, KilledWorker
@@ -25,8 +25,8 @@ _CONNECT_SECONDS = 20  # A scheduler that has just been started answers well wit
 _LOOK_SECONDS = 1.0  # Between looks at the workers, while a result is awaited.
 
 
-def _accumulate(job: Job, first: int, stop: int) -> tuple[str, Moments]:
-    return __version__, job.accumulate(first, stop)
+def _accumulate(jobs: list[Job], first: int, stop: int) -> tuple[str, list[Moments]]:
+    return __version__, accumulate(jobs, first, stop)
 
 
 def _refuse(worker: str, has: str) -> InputError:
@@ -82,11 +82,11 @@ class Cluster:
             self._checked.update(new)
         return sum(threads.values())
 
-    def submit(self, job: Job, first: int, stop: int) -> Any:
+    def submit(self, jobs: list[Job], first: int, stop: int) -> Any:
         """Send off one part."""
-        return self._client.submit(_accumulate, job, first, stop, pure=False)
+        return self._client.submit(_accumulate, jobs, first, stop, pure=False)
 
-    def result(self, future: Any) -> Moments:
+    def result(self, future: Any) -> list[Moments]:
         """Wait for one part, for as long as there is a worker."""
         while True:
             try:

@@ -148,6 +148,17 @@ class Injector:
         record_step(header, "inject", **self.truth.meta)
 
 
+def _window_corner(job: Job, planets: tuple[Planet, ...]) -> Floats:
+    """Return what each planet's pixel must lose, as x and y count in the whole frame."""
+    band, by_pixel = job.source.band, np.array([[planet.pa is None] for planet in planets])
+    if len(band.windows) > 1 and by_pixel.any():
+        raise InputError(
+            "a planet's x and y would lie in only one of the windows",
+            "Place it by separation and position angle",
+        )
+    return by_pixel * (band.window.corner if band.window else (0.0, 0.0))
+
+
 def injector_for(job: Job, turning: Turning | None) -> Injector:
     """Check the planets of a job's settings, which follow the field if it is `turning`."""
     settings, calibration, shape = job.settings, job.calibration, job.source.shape
@@ -158,7 +169,7 @@ def injector_for(job: Job, turning: Turning | None) -> Injector:
             "Give `psf_peak`, or a file as `psf`",
         )
     wcs = job.wcs if turning is None else turning.wcs
-    pixels = planet_pixels(planets, center, wcs)
+    pixels = planet_pixels(planets, center, wcs) - _window_corner(job, planets)
     angles = [0.0] if turning is None else turning.of_set[:: len(turning.of_set) // _TRIED + 1]
     seen = np.mean([in_frame(before_turning(pixels, center, a), shape) for a in angles], 0)
     check_inside(pixels, seen > 0, shape)
@@ -191,7 +202,7 @@ def injector_for(job: Job, turning: Turning | None) -> Injector:
         center=center,
         response=np.ones(shape) if calibration.flat is None else calibration.flat,
         gain=(calibration.gain or 1.0) if settings.planet_noise else None,
-        seed=settings.seed,
+        seed=settings.seed + job.source.band.index,
         turns=None if turning is None else (turning.numbers, turning.of_set),
         truth=truth,
     )

@@ -1,7 +1,8 @@
 """A source with its calibrations and frame steps, ready to be summed whole or in parts."""
 
+import math
 from bisect import bisect_right
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,11 +14,13 @@ from ..instrument.star import Star
 from ..io.wcs import header_wcs
 from ..moments.accumulator import Accumulator, Acquisition
 from ..moments.moments import Moments
+from ..moments.screening.phase import PhaseError
 from ..moments.screening.screen import Screening
 from ..products.reduction import Reduction, solve
 from ..products.steps import StepSum
 from ..sets import SetBatch
 from ..settings.schema import Settings
+from ..sources.banding import region_of
 from ..sources.recording import Recording
 from ..sources.source import Source
 
@@ -113,32 +116,25 @@ class Job:
         source, own = self.recording.part(first, stop), self._step_at(first)
         return replace(self, source=source, steps=steps, probe_steps=own, inputs=None)
 
-    def accumulate(
-        self,
-        first: int = 0,
-        stop: int | None = None,
-        advance: Callable[[float], None] = lambda sets: None,
-    ) -> Moments:
-        """Sum the sets ``first <= n < stop``, and tell `advance` the length of each batch.
-
-        They must lie within one step of the probes.
-        """
-        recording = self.recording
-        stop = recording.span if stop is None else stop
-        counts = recording.sets_before(first), recording.sets_before(stop)
-        acquisition, step = self.acquisition, self._step_at(first)
-        for screening in step.values():
+    def accumulator(self, first: int, stop: int) -> Accumulator:
+        """Return the empty sums for some sets, which must lie within one step of the probes."""
+        acquisition, before = self.acquisition, self.recording.sets_before
+        for screening in self._step_at(first).values():
             acquisition = replace(acquisition, screening=screening)
-        accumulator = Accumulator(acquisition, self.settings.threads, *counts)
-        size = accumulator.batch_sets(8 if self.steps else recording.itemsize)
-        with closing(recording.batches(first, stop, max_sets=size)) as batches:
-            for batch in batches:
-                accumulator.add(self.through_steps(batch))
-                advance(len(batch))
-        moments = accumulator.close()
-        faults = (f._replace(place=recording.describe(f.first)) for f in moments.ledger.faults)
-        steps = tuple((acquisition.key, start) for start in step)
-        return replace(moments, ledger=replace(moments.ledger, faults=tuple(faults), steps=steps))
+        return Accumulator(acquisition, self.settings.threads, before(first), before(stop))
+
+    def closed(self, accumulator: Accumulator, first: int) -> Moments:
+        """Return the moments of the sets from `first` on, with the places of their faults."""
+        moments, describe = accumulator.close(), self.recording.describe
+        faults = tuple(
+            fault._replace(place=describe(fault.first)) for fault in moments.ledger.faults
+        )
+        steps = tuple((self.acquisition.key, start) for start in self._step_at(first))
+        return replace(moments, ledger=replace(moments.ledger, faults=faults, steps=steps))
+
+    def accumulate(self, first: int = 0, stop: int | None = None) -> Moments:
+        """Sum the sets ``first <= n < stop``."""
+        return accumulate([self], first, self.recording.span if stop is None else stop)[0]
 
     def finish(self, moments: Moments, *, quiet: bool = False) -> Reduction:
         """Close the ledger of some summed moments, and work out their images."""
@@ -155,3 +151,37 @@ class Job:
         assert steps.total is not None
         result = self.finish(steps.total)
         return replace(result, steps=steps.steps(result.best))
+
+
+def _batch_sets(jobs: Sequence[Job], accumulators: Sequence[Accumulator]) -> int:
+    """Return the sets in a batch, allowing for the whole rows that are read for all the bands."""
+    region, recording = region_of([job.source.band for job in jobs]), jobs[0].recording
+    read = len(region.bands) * len(region.y) * recording.band.frame_shape[1] * recording.itemsize
+    return min(
+        accumulator.batch_sets(max(read // math.prod(job.source.shape), 8 if job.steps else 1))
+        for job, accumulator in zip(jobs, accumulators, strict=True)
+    )
+
+
+def accumulate(
+    jobs: Sequence[Job], first: int, stop: int, advance: Callable[[float], None] = lambda sets: None
+) -> list[Moments]:
+    """Sum the sets ``first <= n < stop`` for some bands of the same files, which are read once.
+
+    `advance` is told the length of each band's batches.
+    """
+    recording, bands = jobs[0].recording, [job.source.band for job in jobs]
+    accumulators = [job.accumulator(first, stop) for job in jobs]
+    size, found = _batch_sets(jobs, accumulators), []
+    try:
+        with closing(recording.batches_of(bands, first, stop, size)) as batches:
+            for each_band in batches:
+                for job, accumulator, batch in zip(jobs, accumulators, each_band, strict=True):
+                    accumulator.add(job.through_steps(batch))
+                    advance(len(batch))
+        for job, accumulator in zip(jobs, accumulators, strict=True):
+            found.append(job.closed(accumulator, first))
+    except PhaseError as error:
+        error.band = job.source.band.index
+        raise
+    return found

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..bands import Band
 from ..errors import InputError, about
 from ..io.products import read_array
 from ..modulation import LEAST_ANGLE, Modulation, phases_of_theta
@@ -22,6 +23,13 @@ def _degrees(given: Any, name: str) -> NDArray[np.float64]:
         return np.array(given, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"`{name}` is no array of numbers", "Give degrees, or one file") from None
+
+
+def _of_band(maps: NDArray, rank: int, band: Band | None) -> NDArray:
+    """Cut maps, which have `rank` axes for one band, to a band's plane and window."""
+    if band and maps.ndim == rank + 1 and len(maps) == band.planes:
+        maps = maps[band.plane]
+    return maps[..., *band.view] if band and maps.shape[-2:] == band.frame_shape else maps
 
 
 def _of_theta(theta: NDArray, pairs: int, shape: tuple[int, int]) -> NDArray[np.float64]:
@@ -46,7 +54,7 @@ def _of_theta(theta: NDArray, pairs: int, shape: tuple[int, int]) -> NDArray[np.
 
 
 def load_phases(
-    settings: Settings, cycle: tuple[str, ...], shape: tuple[int, int]
+    settings: Settings, cycle: tuple[str, ...], shape: tuple[int, int], band: Band | None = None
 ) -> NDArray[np.float64] | None:
     """Return each probe's phase in degrees, (pairs,) or (pairs, ny, nx), if it is given."""
     theta, phases = settings.theta, settings.probe_phases
@@ -54,11 +62,13 @@ def load_phases(
         raise InputError("both `theta` and `probe_phases` give the probes' phases", "Leave out one")
     if theta is not None:
         with about(theta if isinstance(theta, str) else None):
-            return _of_theta(_degrees(theta, "theta"), len(probes_of(cycle)), shape)
+            return _of_theta(
+                _of_band(_degrees(theta, "theta"), 2, band), len(probes_of(cycle)), shape
+            )
     if phases is None:
         return None
     with about(phases if isinstance(phases, str) else None):
-        degrees = _degrees(phases, "probe_phases")
+        degrees = _of_band(_degrees(phases, "probe_phases"), 3, band)
         if degrees.ndim == 3 and degrees.shape[1:] != shape:
             raise InputError(
                 f"`probe_phases` has maps of shape {degrees.shape[1:]}, and the frames {shape}",

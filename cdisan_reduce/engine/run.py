@@ -1,14 +1,16 @@
 """The one way from a prepared job to its images and their files."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 
 from ..errors import InputError
 from ..io.output import PathLike, atomic_path, check_outputs
 from ..io.products import write_table
+from ..moments.moments import Moments
 from ..moments.screening.phase import PhaseError
 from ..products.reduction import Reduction, product_paths
 from ..products.steps import StepSum
@@ -17,7 +19,7 @@ from .job import Job
 from .rotation import plan_rotation, unheeded_rotation
 from .slips import in_step
 from .steps import equip
-from .summation import Summation
+from .summation import Summation, sums
 from .workers import Workers
 
 log = logging.getLogger(__name__)
@@ -83,67 +85,110 @@ def rehearse(job: Job) -> None:
     plan_rotation(equip(_heeding_rotation(job)))
 
 
-def _run(
-    job: Job, workers: Workers, output: PathLike | None, summing: Callable[..., Summation]
-) -> Reduced:
-    plan, settings = plan_rotation(job), job.settings
-    summation = summing(job, plan.blocks if plan else job.ranges, workers)
-    with ExitStack() as pending:  # No file appears until all are whole.
-        paths = [Path(output, name) for name in _extra_names(settings)] if output else []
-        staged = {path.name: pending.enter_context(atomic_path(path)) for path in paths}
-        if plan is None:
-            steps = StepSum(settings.step_images)
-            for moments in summation.sums():
-                steps.add(moments)
-            result = job.finish_steps(steps)
-        else:
+class _Running:
+    """One band while its frames are summed. What it opens stays open until `pending` ends."""
+
+    def __init__(self, job: Job, pending: ExitStack):
+        self.job, self._pending = job, pending
+        plan = plan_rotation(job)
+        self.ranges = plan.blocks if plan else job.ranges
+        self._derotator, self._steps = None, StepSum(job.settings.step_images)
+        if plan:
             from .derotation import Derotator  # It loads the finishing steps.
 
-            with Derotator(job, plan) as derotator:
-                for moments in summation.sums():
-                    derotator.add(moments)
-                result = derotator.result()
-                if settings.block_cube:
-                    derotator.write_blocks(*(staged[name] for name in _BLOCK_NAMES))
-        for truth in (step.truth for step in job.steps if hasattr(step, "truth") and staged):
+            self._derotator = pending.enter_context(Derotator(job, plan))
+
+    def add(self, moments: Moments) -> None:
+        """Take the sum of the next range."""
+        (self._derotator or self._steps).add(moments)
+
+    def result(self) -> Reduction:
+        """Work out the images."""
+        return self._derotator.result() if self._derotator else self.job.finish_steps(self._steps)
+
+    def write(self, result: Reduction, folder: Path) -> list[Path]:
+        """Write the products, and return their paths."""
+        paths = [folder / name for name in _extra_names(self.job.settings)]
+        staged = {path.name: self._pending.enter_context(atomic_path(path)) for path in paths}
+        if self._derotator and self.job.settings.block_cube:
+            self._derotator.write_blocks(*(staged[name] for name in _BLOCK_NAMES))
+        for truth in (step.truth for step in self.job.steps if hasattr(step, "truth")):
             write_table(truth, staged[TRUTH_NAME])
-        written = [] if output is None else result.write(output, overwrite=True)
-    return Reduced(job, result, summation, written + paths)
+        return result.write(folder, overwrite=True) + paths
+
+
+def _equipped(job: Job) -> Job:
+    with job.source.band.named():
+        return equip(job)
+
+
+def _summed(
+    jobs: Sequence[Job], workers: Workers, summing: Callable[..., Summation], pending: ExitStack
+) -> list[tuple[_Running, Summation]]:
+    """Sum some bands of the same files; if they prove out of step with their tags, again."""
+
+    def attempt(equipped: list[Job]) -> list[tuple[_Running, Summation]]:
+        running = [_Running(job, pending) for job in equipped]
+        summations = [summing(each.job, each.ranges, workers) for each in running]
+        for index, moments in sums(summations):
+            running[index].add(moments)
+        return list(zip(running, summations, strict=True))
+
+    equipped = {job.source.band.index: _equipped(job) for job in jobs}
+    try:
+        return attempt(list(equipped.values()))
+    except PhaseError as error:
+        witness = equipped[error.band]
+    return attempt(list(map(_equipped, in_step(jobs, witness))))
+
+
+def _remove_stale(job: Job, folder: Path, inputs: list[Path]) -> None:
+    # A folder that holds an input may hold the truth of `inject`, which is not ours to remove.
+    if not any(parent.samefile(folder) for parent in {path.parent for path in inputs}):
+        for name in {TRUTH_NAME, *_BLOCK_NAMES} - set(_extra_names(job.settings)):
+            (folder / name).unlink(missing_ok=True)
 
 
 def run(
-    job: Job,
+    jobs: Sequence[Job],
     workers: Workers,
     output: PathLike | None = None,
     *,
     overwrite: bool = False,
     summing: Callable[..., Summation] = Summation,
-) -> Reduced:
-    """Reduce a prepared recording; if it proves out of step with its tags, again in step.
+) -> list[Reduced]:
+    """Reduce the bands of a prepared recording, in one pass over its files.
 
     Parameters
     ----------
-    job : Job
-        From `prepare`.
+    jobs : sequence of Job
+        From `prepare_bands`.
     workers : Workers
         Where to sum.
     output : path-like, optional
-        A folder for the products.
+        A folder for the products. Of several bands, each gets a folder in it.
     overwrite : bool
         Whether they replace those of an earlier reduction, which then all go.
     summing : callable
         Makes the `Summation`, with checkpoints or without.
     """
-    inputs = [*job.recording.paths, *job.settings.files]
-    check_outputs(output_paths(job.settings, output), inputs=inputs, overwrite=overwrite)
-    job = _heeding_rotation(job)
-    equipped = equip(job)
-    try:
-        reduced = _run(equipped, workers, output, summing)
-    except PhaseError:
-        reduced = _run(equip(in_step(job, equipped)), workers, output, summing)
-    # A folder that holds an input may hold the truth of `inject`, which is not ours to remove.
-    if overwrite and output and not any(p.samefile(output) for p in {p.parent for p in inputs}):
-        for name in {TRUTH_NAME, *_BLOCK_NAMES} - set(_extra_names(job.settings)):
-            Path(output, name).unlink(missing_ok=True)
+    folders = [None if output is None else Path(output, job.source.band.name) for job in jobs]
+    by_filter = [list(same) for _, same in groupby(jobs, lambda job: job.source.band.filter)]
+    inputs = [*(p for same in by_filter for p in same[0].recording.paths), *jobs[0].settings.files]
+    paths = [p for job, f in zip(jobs, folders, strict=True) for p in output_paths(job.settings, f)]
+    check_outputs(paths, inputs=inputs, overwrite=overwrite)
+    with ExitStack() as pending:  # No file appears until every band has its images.
+        solved = []
+        for same in by_filter:
+            heeding = [_heeding_rotation(job) for job in same]
+            for running, summation in _summed(heeding, workers, summing, pending):
+                with running.job.source.band.named():
+                    solved.append((running, running.result(), summation))
+        reduced = [
+            Reduced(running.job, result, summation, running.write(result, f) if f else [])
+            for (running, result, summation), f in zip(solved, folders, strict=True)
+        ]
+    for job, folder in zip(jobs, folders, strict=True):
+        if overwrite and folder:
+            _remove_stale(job, folder, inputs)
     return reduced

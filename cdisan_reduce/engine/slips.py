@@ -3,6 +3,7 @@
 import copy
 import logging
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
@@ -91,13 +92,14 @@ def _sets_near(recording: Recording, slip: Slip) -> range:
     )
 
 
-def in_step(job: Job, equipped: Job) -> Job:
-    """Return a prepared job that follows the slips which its `equipped` form has met.
+def in_step(jobs: Sequence[Job], equipped: Job) -> list[Job]:
+    """Return some bands of the same files, following the slips that one of them has met.
 
-    Its sets are numbered anew, so all work must be done again.
+    That one is `equipped`. The sets are numbered anew, so all work must be done again.
     """
-    recording, screening = job.recording, equipped.acquisition.screening
-    assert screening is not None and job.acquisition.screening is not None
+    job = jobs[0]
+    recording, screening = equipped.recording, equipped.acquisition.screening
+    assert screening is not None
     log.info("The frames are out of step with their tags; searching for the true phase.")
     counted = recording.layout in ("interleaved", "untagged")
     cycle = tuple(tag for tag in recording.cycle if counted or tag != SKIP)
@@ -114,7 +116,14 @@ def in_step(job: Job, equipped: Job) -> Job:
     for slip in slips:
         log.warning("%s", slip.note)
     if slips:
-        recording = open_inputs(job.inputs, job.settings, [slip[:2] for slip in slips])
+        places = [slip[:2] for slip in slips]
+        (recording,) = open_inputs(job.inputs, job.settings, places, recording.band.filter)
+        return [_mended(job, recording.of_band(job.source.band), slips) for job in jobs]
+    return [_mended(job, job.recording, slips) for job in jobs]
+
+
+def _mended(job: Job, recording: Recording, slips: list[Slip]) -> Job:
+    assert job.acquisition.screening is not None
     unsure = tuple(_sets_near(recording, slip) for slip in slips if slip.margin)
     acquisition = replace(
         job.acquisition,

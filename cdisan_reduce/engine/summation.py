@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
@@ -36,6 +37,8 @@ class Summation:
     def __init__(self, job: Job, ranges: list[tuple[int, int]], workers: Workers):
         self.job, self.workers = job, workers
         self.parts = [list(self._cut(*each)) for each in ranges]
+        self._running: Moments | None = None
+        self._range, self._done = 0, list[int]()  # The range under way; the parts done in each.
 
     def _part_length(self, first: int) -> int:
         """Return about how many sets the part that begins at `first` should have."""
@@ -71,23 +74,59 @@ class Summation:
     def _reached(self, parts: list[Part], part: Part, running: Moments) -> None:
         """Take note of the sum of a range at the end of one of its parts."""
 
-    def sums(self) -> Iterator[Moments]:
-        """Yield the moments of each range."""
-        done = [self._n_stored(parts) for parts in self.parts]
-        todo = [part for parts, n in zip(self.parts, done, strict=True) for part in parts[n:]]
-        if any(done):
+    def _ended(self, total: Moments) -> None:
+        """Take note of the sum of a range that is not the last."""
+
+    def begin(self) -> list[Part]:
+        """Return the parts that are still to be summed. Their moments go to `add`, in order."""
+        self._done = [self._n_stored(parts) for parts in self.parts]
+        todo = [part for parts, n in zip(self.parts, self._done, strict=True) for part in parts[n:]]
+        if any(self._done):
             total = sum(map(self._count, self.parts))
             log.info(
                 "Resuming: %d of %d sets are already summed.", total - self._count(todo), total
             )
-        with (
-            progress("Reducing", self._count(todo)) as advance,
-            closing(self.workers.moments(self.job, todo, advance)) as results,
-        ):
-            for parts, n in zip(self.parts, done, strict=True):
-                running = self._stored(parts[n - 1]) if n else None
-                for part in parts[n:]:
-                    running = plus(running, next(results))
-                    self._reached(parts, part, running)
-                assert running is not None
-                yield running
+        return todo
+
+    def _so_far(self) -> Moments | None:
+        if self._running is None and (n := self._done[self._range]):
+            return self._stored(self.parts[self._range][n - 1])
+        return self._running
+
+    def add(self, moments: Moments) -> None:
+        """Take the moments of the next part."""
+        parts, self._running = self.parts[self._range], plus(self._so_far(), moments)
+        self._reached(parts, parts[self._done[self._range]], self._running)
+        self._done[self._range] += 1
+
+    def finished(self) -> Iterator[Moments]:
+        """Yield, once, the sum of each range that lacks no more parts."""
+        while (i := self._range) < len(self.parts) and self._done[i] == len(self.parts[i]):
+            total, self._running = self._so_far(), None
+            assert total is not None
+            self._range += 1
+            if self._range < len(self.parts):
+                self._ended(total)
+            yield total
+
+
+def sums(summations: Sequence[Summation]) -> Iterator[tuple[int, Moments]]:
+    """Sum some bands of the same files in one pass; yield a band's index and each range's sum."""
+    takers, total = defaultdict[Part, list[int]](list), 0
+    for index, summation in enumerate(summations):
+        todo = summation.begin()
+        total += summation._count(todo)
+        for part in todo:
+            takers[part].append(index)
+        yield from ((index, moments) for moments in summation.finished())
+    # Bands whose blocks differ still go through the files together, and share the page cache.
+    parts = sorted(takers)
+    tasks = (([summations[index].job for index in takers[part]], *part) for part in parts)
+    with (
+        progress("Reducing", total) as advance,
+        closing(summations[0].workers.moments(tasks, advance)) as results,
+    ):
+        for part, found in zip(parts, results, strict=True):
+            for index, moments in zip(takers[part], found, strict=True):
+                summations[index].add(moments)
+                yield from ((index, moments) for moments in summations[index].finished())

@@ -74,6 +74,12 @@ def warm_up() -> None:
             forkserver.ensure_running()
 
 
+def _accumulate(*task: Any) -> list["Moments"]:
+    from . import job  # The command starts the workers before it loads this.
+
+    return job.accumulate(*task)
+
+
 class _Processes:
     """Worker processes on this machine, with the methods of a `Cluster`."""
 
@@ -90,10 +96,10 @@ class _Processes:
     def size(self) -> int:
         return self._count
 
-    def submit(self, job: "Job", first: int, stop: int) -> Any:
-        return self._pool.submit(job.accumulate, first, stop)
+    def submit(self, jobs: list["Job"], first: int, stop: int) -> Any:
+        return self._pool.submit(_accumulate, jobs, first, stop)
 
-    def result(self, future: Any) -> "Moments":
+    def result(self, future: Any) -> list["Moments"]:
         return future.result()
 
     def close(self) -> None:
@@ -133,28 +139,33 @@ class Workers:
         return self._pool.size() if self._settings.scheduler else self._settings.workers
 
     def moments(
-        self, job: "Job", parts: Iterable[tuple[int, int]], advance: Callable[[float], None]
-    ) -> Generator["Moments", None, None]:
-        """Yield the moments of each part in order, and tell `advance` of the sets that are done.
+        self, tasks: Iterable[tuple[list["Job"], int, int]], advance: Callable[[float], None]
+    ) -> Generator[list["Moments"], None, None]:
+        """Yield the moments of each task in order, and tell `advance` of the sets that are done.
 
+        A task is some bands of one recording, and the first and the stop of their sets.
         Only a few parts for each worker are under way at a time, so memory does not grow with
         their number.
         """
         if self.serial:
-            yield from (job.accumulate(first, stop, advance) for first, stop in parts)
+            yield from (_accumulate(*task, advance) for task in tasks)
             return
         share = 1 if self._settings.scheduler else max(1, available_cores() // self.size())
-        job = replace(job, settings=replace(job.settings, threads=job.settings.threads or share))
-        pool, remaining, queue = self._pool, iter(parts), deque[Any]()
+
+        def sent(job: "Job", first: int, stop: int) -> "Job":
+            settings = replace(job.settings, threads=job.settings.threads or share)
+            return replace(job.part(first, stop), settings=settings)
+
+        pool, remaining, queue = self._pool, iter(tasks), deque[Any]()
         try:
             while True:
-                for part in islice(remaining, max(0, 2 * self.size() + 1 - len(queue))):
-                    queue.append(pool.submit(job.part(*part), *part))
+                for jobs, *part in islice(remaining, max(0, 2 * self.size() + 1 - len(queue))):
+                    queue.append(pool.submit([sent(job, *part) for job in jobs], *part))
                 if not queue:
                     return
                 moments = pool.result(queue[0])
                 queue.popleft()
-                advance(moments.n_sets)
+                advance(sum(each.n_sets for each in moments))
                 yield moments
         except pool.lost:
             self.__exit__()

@@ -7,6 +7,8 @@ __all__, __getattr__, __dir__ = lazy_exports(
     {
         "Planet": ".planets",
         "add_planets": ".planets",
+        "band_contrasts": ".bands",
+        "combine_bands": ".bands",
         "contrast_curve": ".limits",
         "detect": ".candidates",
         "plot_contrast": ".plots",

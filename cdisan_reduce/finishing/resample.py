@@ -140,10 +140,16 @@ def _resample(
 
 
 def turn(
-    planes: Planes, angle: float, center: Point, shape: tuple[int, int], new_center: Point
+    planes: Planes,
+    angle: float,
+    center: Point,
+    shape: tuple[int, int],
+    new_center: Point,
+    zoom: float = 1.0,
 ) -> tuple[Planes, NDArray[np.int64]]:
     """Turn an image counter-clockwise about `center`, which lands on `new_center`.
 
+    It is enlarged by `zoom`.
     A pixel of the result is good if the pixel nearest to its origin is. The kernel has sixteen
     taps a side, and fewer near the mask, so that no masked value is ever read.
 
@@ -154,7 +160,7 @@ def turn(
     nearest : ndarray of int
         The flat index of each pixel's origin, or -1 outside the image.
     """
-    cos, sin = (round(f(math.radians(angle)), 15) for f in (math.cos, math.sin))
+    cos, sin = (round(f(math.radians(angle)) / zoom, 15) for f in (math.cos, math.sin))
     transform = (
         cos,
         sin,

@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import dq
+from ..bands import Band
 from ..errors import InputError
 from ..geometry import Point
 from ..io.cards import Cards, Header, data_unit, value
 from .averaging import average
+from .bands import of_band, star_in_window
 from .centring import spots_center
 from .darks import Darks
 from .detector import clipping_level, conversion, padding_of, saturation_card
@@ -30,7 +32,7 @@ from .photometry import (
 )
 from .psf import Psf
 from .readout import Readout, View
-from .stacks import Band, Frames, Notes, fitting, in_band, stack_of
+from .stacks import Frames, Notes, fitting, stack_of
 from .units import electrons_per_unit, in_frame_unit
 
 log = logging.getLogger(__name__)
@@ -164,10 +166,14 @@ def _flat(stack: list[Frames], darks: Darks) -> Flat:
     return flat
 
 
-def _center(stack: list[Frames], darks: Darks) -> Point | None:
+def _center(stack: list[Frames], darks: Darks, band: Band) -> Point | None:
     placed = [frames.placed_on(darks.science) for frames in stack]
     placed = [frames for frames in placed if frames.readout.exposure == placed[0].readout.exposure]
-    center = spots_center(less_dark(average(placed), placed[0], darks)[0])
+    image = less_dark(average(placed), placed[0], darks)[0]
+    if len(band.windows) > 1:  # Each window has its own spots.
+        level = float(np.nanmedian(image[band.view]))
+        image = np.pad(image[band.view], _margins(image.shape, band.view), constant_values=level)
+    center = spots_center(image)
     if center is None:
         darks.notes.add("The centring frames show no square of four spots, and are not used.")
     else:
@@ -183,17 +189,17 @@ def _level(given: Any, unit: u.UnitBase | None, name: str) -> float | None:
     return in_frame_unit(given, unit, f"`{name}`")
 
 
+def _margins(shape: tuple[int, ...], window: View) -> list[tuple[int, int]]:
+    return [(part.start, size - part.stop) for part, size in zip(window, shape, strict=True)]
+
+
 def _widened(frames: Frames, science: Readout, window: View) -> Frames:
     """Extend a calibration that was cut to the `window` to the whole frame, by its edge."""
-    spans = [range(size)[part] for size, part in zip(science.shape, window, strict=True)]
-    cut = tuple(map(len, spans))
+    cut = tuple(part.stop - part.start for part in window)
     if frames.kind == "psf" or cut == science.shape or frames.readout.shape != cut:
         return frames
-    margins = [
-        (span.start, size - span.stop) for span, size in zip(spans, science.shape, strict=True)
-    ]
     readout = replace(frames.readout, shape=science.shape, corner=science.corner)
-    whole = np.pad(average([frames]), margins, mode="edge")
+    whole = np.pad(average([frames]), _margins(science.shape, window), mode="edge")
     return replace(frames, source=whole, images=(), count=1, readout=readout)
 
 
@@ -231,7 +237,6 @@ def load_calibration(
     nonlinearity_bias: float | None = None,
     em_gain: float | None = None,
     match_calibrations: bool = True,
-    window: View | None = None,
     band: Band | None = None,
 ) -> Calibration:
     """Load and check the calibrations of a recording, by the rules on the calibration page.
@@ -255,16 +260,15 @@ def load_calibration(
         The detector's curve, as `load_nonlinearity` takes it.
     match_calibrations : bool
         Whether the calibrations' cards must agree with those of the frames.
-    window : pair of slices, optional
-        The rows and columns to which the result is cropped.
-    band : pair of int, optional
-        Which of how many bands to take from calibrations that hold several.
+    band : Band, optional
+        Which band to take from calibrations that hold several, and which window to crop.
 
     Returns
     -------
     Calibration
     """
-    unit, notes, window = data_unit(header), Notes(), window or (slice(None), slice(None))
+    band = band or Band(frame_shape=shape)
+    unit, notes, window = data_unit(header), Notes(), band.view
     science = replace(
         Readout.of(header, shape, cards),
         extension=str(value(header, "EXTNAME") or "").upper(),
@@ -280,7 +284,10 @@ def load_calibration(
         "center": center_frames,
     }
     stacks = {
-        kind: [_widened(in_band(f, band), science, window) for f in stack_of(item, kind, cards)]
+        kind: [
+            _widened(frames, science, window)
+            for frames in of_band(stack_of(item, kind, cards), band, science, notes)
+        ]
         for kind, item in given.items()
         if item is not None
     }
@@ -308,9 +315,12 @@ def load_calibration(
         stack = stacks["psf"] = of_this_star(stacks["psf"], header, cards, notes)
         check_saturation(stack, saturation, notes)
         psf = psf_image(stack, darks, flat, flags != 0)
+        if own_star := star_in_window(psf, band, notes):
+            psf = np.pad(psf[own_star], _margins(shape, own_star))
         if psf_peak is None:
             psf = psf * psf_scale(psf, stack[0], header, darks, cards, neutral_density)
         star, measured = measure(psf, notes)
+        psf = psf[own_star] if own_star else psf
         if star and stack[0].readout.view(science) is None:
             star = replace(star, shape=None)  # Its position in another window says nothing.
     peak = star_peak(_level(psf_peak, unit, "psf_peak"), header, cards, measured, notes)
@@ -340,7 +350,7 @@ def load_calibration(
         psf=psf,
         star=star,
         psf_peak=peak,
-        center=_center(stacks["center"], darks) if "center" in stacks else None,
+        center=_center(stacks["center"], darks, band) if "center" in stacks else None,
         gain=gain,
         saturation=saturation,
         nonlinearity=curve,

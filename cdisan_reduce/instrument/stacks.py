@@ -28,9 +28,6 @@ from .readout import CHIP_CARDS, DARK_KINDS, Readout, View
 
 log = logging.getLogger(__name__)
 
-Band = tuple[int, int]
-"""The index of a band, and the number of bands."""
-
 _CHUNK_PIXELS = 2**22  # These are read at a time, which takes 32 MB.
 _WHOLE = (slice(None), slice(None))
 
@@ -242,24 +239,6 @@ def files_of(given: Any, kind: str, cards: Cards) -> list[Path]:
     if all(path.is_file() for path in paths):
         return paths
     return list(dict.fromkeys(Path(frames.path) for frames in stack_of(paths, kind, cards)))
-
-
-def in_band(frames: Frames, band: Band | None) -> Frames:
-    """Take one band of a calibration that has a plane or a cube for each."""
-    if band is None or band[1] == 1:
-        return frames
-    index, count = band
-    if frames.path is None:
-        if frames.source.ndim > 2 and frames.source.shape[-3] == count:
-            return replace(
-                frames, source=frames.source[..., index, :, :], count=frames.count // count
-            )
-    elif frames.images[0].n_bands == count:
-        return replace(frames, images=tuple(image.cut(band=index) for image in frames.images))
-    elif frames.count == count:
-        planes = np.concatenate(list(frames.chunks()))
-        return replace(frames, source=planes[index], images=(), count=1)
-    return frames
 
 
 def fitting(stack: Sequence[Frames], science: Readout, notes: Notes) -> list[Frames]:

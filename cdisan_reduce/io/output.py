@@ -115,3 +115,13 @@ def safe_name(text: str) -> str:
     name = re.sub(r"[^A-Za-z0-9+.-]+", "_", text)
     name = re.sub(r"\.{2,}", "_", name).strip("._-+")[:_LONGEST_NAME].rstrip("._")
     return name or "x" + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+
+
+def distinct(name: str, taken: set[str]) -> str:
+    """Add a number to a name that is taken, even on a file system that ignores case."""
+    chosen, count = name, 1
+    while chosen.lower() in taken:
+        count += 1
+        chosen = f"{name}_{count}"
+    taken.add(chosen.lower())
+    return chosen

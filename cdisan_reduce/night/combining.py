@@ -19,12 +19,12 @@ from ..finishing.resample import turn
 from ..headers import record_step
 from ..instrument import sky
 from ..io.metadata import set_times
-from ..io.output import safe_name
+from ..io.output import distinct, safe_name
 from ..io.products import read_product, write_product
 from ..io.records import Record
 from ..progress import log_level
 from .analysis import DEBIASED
-from .sorting import distinct, target_key
+from .sorting import target_key
 from .state import Store
 from .summary import Outcome
 from .verdict import RUINED

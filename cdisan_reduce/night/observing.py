@@ -77,7 +77,7 @@ def reduce_observation(
     while True:
         try:
             job = prepare_observation(science, paths, masters, settings)
-            reduced = run(job, workers, folder, overwrite=True, summing=summing)
+            (reduced,) = run([job], workers, folder, overwrite=True, summing=summing)
             break
         except InputError as error:
             if error.path not in paths or len(paths) == 1 or _is_readable(Path(error.path)):

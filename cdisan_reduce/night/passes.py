@@ -12,10 +12,10 @@ from astropy.table import Table
 from ..engine.workers import Workers
 from ..errors import InputError
 from ..io.records import key_of
+from ..progress import warnings_about
 from ..settings.schema import REDUCING, Settings
 from . import combining
 from .analysis import analyse
-from .logs import warnings_about
 from .masters import Masters
 from .observing import reduce_observation
 from .publishing import publish

@@ -14,7 +14,7 @@ from ..instrument.readout import DARK_KINDS, Readout
 from ..io.cards import same_exposure
 from ..io.finding import name_some
 from ..io.metadata import iso_time
-from ..io.output import safe_name
+from ..io.output import distinct, safe_name
 from ..settings.schema import Settings
 from .survey import RawFile
 
@@ -75,16 +75,6 @@ class Observation:
     science: Group
     calibrations: dict[str, tuple[Group, ...]]
     notes: list[str]
-
-
-def distinct(name: str, taken: set[str]) -> str:
-    """Add a number to a name that is taken, even on a file system that ignores case."""
-    chosen, count = name, 1
-    while chosen.lower() in taken:
-        count += 1
-        chosen = f"{name}_{count}"
-    taken.add(chosen.lower())
-    return chosen
 
 
 def _night_finder(files: list[RawFile], gap_hours: float) -> Callable[[RawFile], str]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
+from ..bands import parse_windows
 from ..errors import InputError
 from ..tags import parse_cycle
 
@@ -21,6 +23,10 @@ Number = Annotated[float, Meta(ge=-_LARGEST, le=_LARGEST)]
 Positive = Annotated[float, Meta(gt=0, le=_LARGEST)]
 Text = Annotated[str, Meta(pattern=r"^[^\x00]*[^\s\x00][^\x00]*$")]
 Texts = Annotated[list[Text], Meta(min_length=1)]
+
+
+class EachBand(list[Any]):
+    """The values of an option for one band after another."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,8 @@ class Kind:
         Whether Python may give the content of that file instead, which its reader then judges.
     check : callable or None
         Raises `InputError` for a value of the right type that is wrong all the same.
+    each_band : bool
+        Whether a value may be given for each band.
     """
 
     wanted: str
@@ -56,6 +64,7 @@ class Kind:
     words: tuple[str, ...] = ()
     in_memory: bool = False
     check: Callable[[Any], object] | None = None
+    each_band: bool = False
 
     def checked(self, name: str, given: Any, file: Path | None = None) -> Any:
         """Return the value of the option `name` in its standard form.
@@ -63,6 +72,9 @@ class Kind:
         A value from a configuration `file` must have the right type, and its paths are relative to
         that file. One from a flag may be text, and one from Python any kind of number or sequence.
         """
+        if self.each_band and len(parts := self._by_band(plain(given))) > 1:
+            one = dataclasses.replace(self, each_band=False)
+            return EachBand(one.checked(name, part, file) for part in parts)
         try:
             item = self._without_units(plain(given))
             if is_quantity(item):
@@ -80,6 +92,20 @@ class Kind:
         except (msgspec.ValidationError, ValueError, TypeError):
             shown = repr(given) if isinstance(given, str) else str(given)
             raise InputError(f"`{name}` is {shown[:60]}", f"Give {self.wanted}", file) from None
+
+    def _by_band(self, item: Any) -> list[Any]:
+        """Split what may be a value for each band. Pairs in text stand between semicolons."""
+        depth = "," in self.metavar
+        if isinstance(item, str):
+            return re.split(";" if depth else "[,;]", item)
+        if is_quantity(item):
+            return list(item) if item.ndim > depth else []
+        if hasattr(item, "tolist"):
+            item = item.tolist()
+        nested = isinstance(item, list) and all(
+            isinstance(part, list) or getattr(part, "ndim", 0) for part in item
+        )
+        return item if isinstance(item, list) and (nested or not depth) else []
 
     def _without_units(self, item: Any) -> Any:
         """Convert quantities, and text such as ``31 mas``, to the option's own unit."""
@@ -170,6 +196,11 @@ def whole(least: int, metavar: str = "N") -> Kind:
     return Kind(f"a whole number, {least} or more", Annotated[int, bounds], metavar)
 
 
+def each_band(kind: Kind) -> Kind:
+    """Return the same kind, of which a value may also be given for each band."""
+    return dataclasses.replace(kind, each_band=True)
+
+
 def choice(*choices: str) -> Kind:
     """Return the kind of one word among `choices`."""
     return Kind(f"one of {', '.join(choices)}", Literal[choices], "WORD")
@@ -195,6 +226,7 @@ DEGREES = Kind("a number of degrees", Number, "DEG", ("deg",))
 PIXEL = Kind("[x, y] in pixels", tuple[Number, Number], "X,Y", ("pix",))
 POINTING = Kind('[RA, Dec] or "RA,Dec"', _PAIR | Text, "RA,DEC", ("deg",))
 SITE = Kind('[longitude, latitude] or "LON,LAT"', _PAIR | Text, "LON,LAT", ("deg",))
+WINDOWS = Kind('"X0:X1,Y0:Y1", or a list of them', Text | Texts, "X0:X1,Y0:Y1", check=parse_windows)
 SEQUENCE = Kind("tags in quotes", Text | Texts, "TAGS", check=parse_cycle)
 FILES = Kind(
     "a file name in quotes, or a list of them", Text | Texts, "F", is_path=True, in_memory=True

@@ -15,13 +15,14 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from ..bands import Band
 from ..errors import InputError
 from ..instrument.cameras import announce, changed_fields, laid_over, load_preset, recognised
 from ..io.card_names import KINDS, Cards, Names, Rules
 from ..io.cards import Header
 from ..tags import parse_tag
 from . import kinds
-from .kinds import Kind
+from .kinds import EachBand, Kind
 from .targets import Target, covering, observed_in
 
 Data = Any  # A path, several, or their content: an array, Quantity or CCDData.
@@ -30,6 +31,7 @@ Level = Any  # A float in the unit of the frames, or a Quantity.
 # The groups of options, in the order of the work, and the section of the file that holds each.
 GROUPS = {
     "frames": "reduce",
+    "bands": "reduce",
     "calibration": "reduce",
     "estimators": "reduce",
     "planets": "reduce",
@@ -84,6 +86,15 @@ class Settings:
         "The seconds of unprobed and of probed frames, or of each tag, in place of recorded ones.",
         example=[2.0, 0.5])
 
+    window: str | list[str] | None = option(
+        "bands", kinds.WINDOWS,
+        "The pixels to reduce, from 0 and without X1 and Y1. Several windows are several bands.",
+        example="0:64,16:48")
+    band_axis: int | None = option(
+        "bands", kinds.whole(0),
+        "The cubes' axis of bands in NumPy's order. By default the WCS tells, or else it is 1.",
+        example=0)
+
     dark: Data = option(
         "calibration", kinds.FILES, "A master dark, or raw darks: files, folders or patterns.",
         example="dark.fits")
@@ -101,7 +112,7 @@ class Settings:
         "The optical density by which the PSF is dimmed more than the frames. It overrides cards.",
         example=2.0)
     psf_peak: Level = option(
-        "calibration", kinds.LEVEL,
+        "calibration", kinds.each_band(kinds.LEVEL),
         "That peak in one frame, without the dark. It overrides the PSFPEAK card and the PSF.",
         example=3.1e6)
     gain: Level = option(
@@ -152,13 +163,15 @@ class Settings:
     seed: int = option("planets", kinds.whole(0), "The seed of their photon noise.", 0)
 
     center: tuple[float, float] | None = option(
-        "sky", kinds.PIXEL, "The star's pixel, counted from 0.", example=[63.5, 63.5])
+        "sky", kinds.each_band(kinds.PIXEL), "The star's pixel in the frame, counted from 0.",
+        example=[63.5, 63.5])
     fwhm: Level = option(
-        "sky", kinds.positive("pixels, or an angle", "PIXELS", "pix", kept_unit="arcsec"),
+        "sky",
+        kinds.each_band(kinds.positive("pixels, or an angle", "PIXELS", "pix", kept_unit="arcsec")),
         "The PSF's width, in pixels or as an angle. It overrides the PSF and the FWHM card.",
         example=3.0)
     plate_scale: float | None = option(
-        "sky", kinds.positive("arcseconds", "ARCSEC", "arcsec", "arcsec/pix"),
+        "sky", kinds.each_band(kinds.positive("arcseconds", "ARCSEC", "arcsec", "arcsec/pix")),
         "Arcseconds in a pixel, for frames without a WCS.", example=0.0059)
     pointing: Any = option(
         "sky", kinds.POINTING, "The star's RA and Dec, in degrees or as hh:mm:ss,dd:mm:ss.",
@@ -263,6 +276,19 @@ class Settings:
     def for_target(self, target: str, band: str) -> Self:
         """Return the settings of one target and filter, which know nothing of the others."""
         return replace(self, targets=(), **self.own_options(target, band)) if self.targets else self
+
+    def for_band(self, band: Band) -> Self:
+        """Return the settings with one band's own values."""
+        lists = {
+            name: item for name in OPTIONS if isinstance(item := getattr(self, name), EachBand)
+        }
+        for name, values in lists.items():
+            if len(values) != band.count:
+                raise InputError(
+                    f"`{name}` has {len(values)} values for {band.count} band(s)",
+                    "Give one, or one for each band in the order that `cdisan inspect` shows",
+                )
+        return replace(self, **{name: values[band.index] for name, values in lists.items()})
 
     @property
     def asks_rotation(self) -> bool:

@@ -44,14 +44,19 @@ def covering(targets: Iterable[Target], target: str, band: str) -> list[Target]:
 def observed_in(
     headers: list[Header], cards: Cards, targets: tuple[Target, ...]
 ) -> tuple[str, str] | None:
-    """Return the target and filter of some headers of one recording, if an entry holds for them."""
+    """Return the target and filter of some headers of one recording, if an entry holds for them.
+
+    Of several filters, the first counts.
+    """
     if not targets:
         return None
     science = (each for each in headers if stated_kind(each, cards)[0] in (None, "science"))
-    found = {}
+    found, filters = {}, dict[str, None]()
     for header in science:
         names = str(value(header, cards.target) or ""), filter_name(header, cards)
-        found[", ".join(map(str, covering(targets, *names)))] = names
+        filters[names[1].casefold()] = None
+        if names[1].casefold() == next(iter(filters)):
+            found[", ".join(map(str, covering(targets, *names)))] = names
     if len(found) > 1:
         first, second, *_ = (Target(name, band or None, {}) for name, band in found.values())
         raise InputError(
@@ -62,7 +67,7 @@ def observed_in(
         if entries:
             log.info("The settings for %s are used.", entries)
             return names
-        for note in misspelt(targets, [], *names):
+        for note in misspelt(targets, [], *names) if len(filters) == 1 else ():
             log.warning("%s", note)
     return None
 

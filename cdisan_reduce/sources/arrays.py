@@ -13,11 +13,12 @@ from ..errors import InputError
 from ..headers import as_header
 from ..instrument.orientation import pose_of
 from ..io.cards import Cards, exposure_time, number, parallactic_range, start_mjd, value
-from ..io.fastfits.axes import axes_of
-from ..io.fastfits.image import Encoding, Image, whole_region
+from ..io.fastfits.axes import Axes, axes_of
+from ..io.fastfits.image import Encoding, Image, Region, whole_region
 from ..io.wcs import wcs_cards
 from ..sets import STORED_TYPES, SetBatch
 from ..tags import PAPER_CYCLE
+from .banding import check_band_axis
 from .layouts.counted import plan_counted
 from .layouts.cubes import Cube
 from .layouts.ordering import set_clocks
@@ -39,12 +40,12 @@ def header_of(frames: Any, header: fits.Header | None) -> fits.Header:
     if (unit := getattr(frames, "unit", None)) is not None:
         found["BUNIT"] = unit.to_string() or "1"
     if (wcs := getattr(frames, "wcs", None)) is not None:
-        found.update(wcs_cards(wcs if wcs.naxis == 2 else wcs.sub(2)))
+        found.update(wcs_cards(wcs if wcs.naxis in (2, 4) else wcs.sub(2)))
     return found
 
 
 def as_cube(frames: Any) -> NDArray:
-    """Return frames as a plain array (frames, ny, nx) of a type that the kernel reads."""
+    """Return frames as a plain array of three axes or more, of a type that the kernel reads."""
     try:
         if isinstance(frames, list | tuple) and frames:
             return np.concatenate([as_cube(frame) for frame in frames])
@@ -53,21 +54,31 @@ def as_cube(frames: Any) -> NDArray:
         if isinstance(error, InputError):
             raise
         raise InputError("the frames differ in shape", "Give frames of one shape") from None
-    if cube.ndim not in (2, 3) or cube.dtype.kind not in "iuf" or 0 in cube.shape[-2:]:
+    if cube.ndim < 2 or cube.dtype.kind not in "iuf" or 0 in cube.shape[-2:]:
         raise InputError(
             f"the frames have shape {cube.shape} and type {cube.dtype}",
-            "Give real numbers of shape (frames, ny, nx)",
+            "Give real numbers of shape (frames, ny, nx) or (frames, bands, ny, nx)",
         )
     if np.any(mask := getattr(frames, "mask", False)):
         cube = np.where(mask, np.nan, cube)
     if cube.dtype.str[1:] not in STORED_TYPES:
         cube = cube.astype(np.float64)
-    return cube.reshape(-1, *cube.shape[-2:])
+    return cube[None] if cube.ndim == 2 else cube
+
+
+def in_roles(cube: NDArray, header: fits.Header, band_axis: int | None) -> tuple[NDArray, Axes]:
+    """Return a view of some frames as (frames, bands, ny, nx), and the axes that they had."""
+    axes = axes_of(cube.shape, header, band_axis)
+    view = np.moveaxis(cube.reshape(axes.lengths), axes.roles, range(4))
+    return view[(slice(None),) * 4 + (0,) * (view.ndim - 4)], axes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ArrayRecording(Recording):
-    """A recording whose one cube is in memory. `frames` are its rows from `first_row` on."""
+    """A recording whose one cube is in memory.
+
+    `frames` are its rows from `first_row` on, in the shape (frames, bands, ny, nx).
+    """
 
     frames: NDArray
     first_row: int = 0
@@ -77,15 +88,16 @@ class ArrayRecording(Recording):
         """Frames in memory have no files."""
         return ()
 
-    def batches(
-        self, first: int = 0, stop: int | None = None, *, max_sets: int = 256
+    def _read(
+        self, region: Region, first: int, stop: int, max_sets: int
     ) -> Generator[SetBatch, None, None]:
-        """Yield sets as `Recording.batches` does, as references into the array."""
-        for grid in self.plan.grids(*self._bounds(first, stop), max_sets):
-            row = np.maximum(grid.row - self.first_row, 0)
+        box = [slice(span.start, span.stop) for span in region]
+        for grid in self.plan.grids(first, stop, max_sets):
+            low, high = grid.row[:, self.plan.needed].min(), grid.row.max() + 1
+            row = np.maximum(grid.row - low, 0)
             yield SetBatch(
                 cycle=self.cycle,
-                buffers=(self.frames,),
+                buffers=(self.frames[low - self.first_row : high - self.first_row, *box],),
                 source=0 * row,
                 row=row,
                 number=grid.number,
@@ -105,13 +117,15 @@ def open_array(
     start: int | None,
     cards: Cards,
     slips: Iterable[tuple[int, int]],
+    band_axis: int | None,
 ) -> ArrayRecording:
     """Find the sets of frames in memory, as `open_recording` does those of one file.
 
     The cards of a CCDData count as a file's do. Without any sequence, the paper's is taken.
     """
-    array, header = np.ascontiguousarray(as_cube(frames)), header_of(frames, None)
-    axes, encoding = axes_of(array.shape, {}, None), Encoding(array.dtype)
+    header = header_of(frames, None)
+    array, axes = in_roles(as_cube(frames), header, band_axis)
+    encoding = Encoding(array.dtype)
     image = Image(
         cast(Path, None), False, 0, 0, len(array), axes, whole_region(axes), encoding, None, 0
     )
@@ -121,6 +135,7 @@ def open_array(
     if sequence is None and (sequence := value(header, cards.sequence)) and start is None:
         start = int(number(header, cards.start) or 0)
     cycle = cycle_of(sequence or PAPER_CYCLE, cards)
+    check_band_axis(axes, len(array), len(cycle), None)
     # The remarks are on counters and files, which an array cannot be expected to have.
     plan = plan_counted([cube], cycle, start, slips, {}, Remarks())
     recording = assemble("untagged", [cube], plan, Remarks(), header)

@@ -1,12 +1,14 @@
 """From planned sets to batches of frames."""
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.fastfits.image import Image
+from ..io.fastfits.image import Image, Region
 from ..io.fastfits.pixels import FrameReader
 from ..sets import SetBatch
 from .layouts.plan import Grid, Integers, Plan
@@ -30,10 +32,17 @@ class Batcher:
         The plan.
     reader : FrameReader
         Reads the frames.
+    region : Region
+        What to read of each. With several planes the buffers have an axis for them, and their
+        frames need not be contiguous; `banding.sets_of` makes them fit for the kernel.
     """
 
-    def __init__(self, images: Sequence[Image], plan: Plan, reader: FrameReader):
-        self._images, self._plan, self._reader = images, plan, reader
+    def __init__(self, images: Sequence[Image], plan: Plan, reader: FrameReader, region: Region):
+        self._images, self._plan, self._reader, self._region = images, plan, reader, region
+
+    def _image(self, cube: int) -> Image:
+        image = self._images[cube]
+        return image if image.region == self._region else replace(image, region=self._region)
 
     def batches(self, grid: Grid) -> Iterator[SetBatch]:
         """Yield the sets of a grid, in as few batches as the files allow."""
@@ -56,14 +65,15 @@ class Batcher:
         plain = len(used) <= _MOST_WINDOWS and all(image.mappable for image in images)
         # Each batch from tiles through time costs a pass over their bytes, so it stays whole.
         deep = images[0].sequential and not images[0].gzipped
-        ny, nx = images[0].shape
+        pixels = math.prod(map(len, self._region))
         for begin, end in pairwise([0, *(np.flatnonzero(np.diff(kind)) + 1).tolist(), len(kind)]):
             mixed = kind[begin] < 0
             itemsize = 8 if mixed else encodings[kind[begin]].dtype.itemsize
-            set_bytes = len(self._plan.cycle) * ny * nx * itemsize
+            set_bytes = len(self._plan.cycle) * pixels * itemsize
             step = max(1, _MOST_BYTES // set_bytes)
             if mixed or not (plain or deep):
                 step = min(step, max(_COPIED_BYTES // set_bytes, _FEWEST_COPIED_SETS))
+            step = 2 ** int(math.log2(step))  # Such batches seldom cut a cohort in two.
             for first in range(begin, end, step):
                 some = grid.select(slice(first, min(first + step, end)))
                 yield self._converted(some) if mixed else self._as_stored(some)
@@ -87,13 +97,13 @@ class Batcher:
         rows = grid.row[:, needed]
         window, windows = self._windows(grid.cube[:, needed].ravel(), rows.ravel())
         window = window.reshape(rows.shape)
-        model = self._images[windows[0][0]]
+        model = self._image(windows[0][0])
         buffers: list[NDArray] = []
         sources, shifts, to_copy = [], [], []
         copied = 0
         for cube, first, stop in windows:
-            image = self._images[cube]
-            large = (stop - first) * image.frame_bytes >= _SMALLEST_WINDOW
+            image = self._image(cube)
+            large = (stop - first) * self._images[cube].frame_bytes >= _SMALLEST_WINDOW
             if large and len(buffers) < _MOST_WINDOWS and image.mappable:
                 sources.append(len(buffers))
                 shifts.append(-first)
@@ -104,7 +114,7 @@ class Batcher:
                 to_copy.append((image, first, slice(copied, copied + stop - first)))
                 copied += stop - first
         if copied:
-            buffers.append(np.empty((copied, *model.shape), model.encoding.dtype))
+            buffers.append(np.empty((copied, *model.frame_shape), model.encoding.dtype))
             for image, first, target in to_copy:
                 self._reader.read_into(image, first, buffers[-1][target])
         source, row = np.zeros_like(grid.row), np.zeros_like(grid.row)
@@ -124,14 +134,14 @@ class Batcher:
         )
 
     def _physical(self, cube: int, row: int) -> NDArray[np.float64]:
-        image = self._images[cube]
+        image = self._image(cube)
         return image.encoding.physical(self._reader.read(image, row, row + 1))[0]
 
     def _converted(self, grid: Grid) -> SetBatch:
         """Copy sets that mix data types, or have more frames than the cycle, as float64."""
         cycle = np.array(self._plan.cycle)
         sets, places = np.nonzero((grid.cube >= 0) & self._plan.needed)
-        frames = np.zeros((*grid.cube.shape, *self._images[grid.cube[sets[0], places[0]]].shape))
+        frames = np.zeros(grid.cube.shape + self._image(grid.cube[sets[0], places[0]]).frame_shape)
         members = np.concatenate(
             (
                 np.column_stack(

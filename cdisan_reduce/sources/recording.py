@@ -1,31 +1,37 @@
 """A recording: the files of one observation, seen as numbered sets."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
 from .. import tags
+from ..bands import Band
 from ..errors import InputError
 from ..instrument.cameras import cards_for_files
 from ..io.cards import Cards
 from ..io.fastfits.hdus import headers_of
 from ..io.fastfits.header import frame_header
+from ..io.fastfits.image import Region
 from ..io.fastfits.pixels import FrameReader
 from ..io.finding import Inputs, as_paths
 from ..io.output import PathLike
 from ..sets import SetBatch
+from .banding import plane_header, region_of, sets_of, whole_frames
 from .batching import Batcher
 from .layouts.camera import on_the_loggers_clock
 from .layouts.cubes import DAY, Cube
 from .layouts.plan import Plan
 from .layouts.planning import find_cubes, make_plan
 from .layouts.remarks import Remarks
+from .layouts.survey import Survey
 
 _CHEAP_TO_UNPACK = 16 << 20  # These bytes take less time than handing a part to a worker.
 
@@ -42,8 +48,8 @@ class Recording:
     ----------
     layout : str
         ``split``, ``interleaved``, ``table`` or ``untagged``.
-    shape : tuple of int
-        The shape of a frame.
+    band : Band
+        The part of each frame that the batches hold.
     n_sets : int
         Complete sets.
     n_dropped : int
@@ -59,7 +65,7 @@ class Recording:
     """
 
     layout: str
-    shape: tuple[int, int]
+    band: Band
     n_sets: int
     n_dropped: int
     span: int
@@ -76,6 +82,16 @@ class Recording:
     def paths(self) -> tuple[Path, ...]:
         """The FITS files, in the order of time."""
         return tuple(dict.fromkeys(cube.path for cube in self.cubes))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the band's frames."""
+        return self.band.shape
+
+    def of_band(self, band: Band) -> Self:
+        """Return the recording of one band of these frames."""
+        header = plane_header(self.header, self.cubes[0].image.axes, band.plane)
+        return replace(self, band=band, header=header)
 
     @property
     def cycle(self) -> tuple[str, ...]:
@@ -141,12 +157,27 @@ class Recording:
         SetBatch
             Valid until the next is asked for. Its buffers may be read-only windows onto the files.
         """
+        with closing(self.batches_of([self.band], first, stop, max_sets)) as batches:
+            for one_band in batches:
+                yield from one_band
+
+    def batches_of(
+        self, bands: Sequence[Band], first: int, stop: int | None, max_sets: int
+    ) -> Generator[Iterator[SetBatch], None, None]:
+        """Read the sets once, and yield each batch as the sets of one band after another."""
         if max_sets < 1:
             raise ValueError(f"max_sets must be at least 1, not {max_sets}")
-        first, stop = self._bounds(first, stop)
+        region = region_of(bands)
+        with closing(self._read(region, *self._bounds(first, stop), max_sets)) as batches:
+            for batch in batches:
+                yield (sets_of(band, batch, region) for band in bands)
+
+    def _read(
+        self, region: Region, first: int, stop: int, max_sets: int
+    ) -> Generator[SetBatch, None, None]:
         # Whoever reads a gzip file's last sets unpacks it from the top, and so verifies all of it.
         with FrameReader(cube.path for cube in self.cubes if cube.last_set >= stop) as reader:
-            batcher = Batcher([cube.image for cube in self.cubes], self.plan, reader)
+            batcher = Batcher([cube.image for cube in self.cubes], self.plan, reader, region)
             for grid in self.plan.grids(first, stop, max_sets):
                 yield from batcher.batches(grid)
 
@@ -292,12 +323,12 @@ def assemble(
     if n_dropped:
         remarks.add(None, f"Dropped {n_dropped} frame(s) that are in no complete set")
     start_mjd, end_mjd = time_range(cubes)
+    image = cubes[0].image
     if header is None:
-        image = cubes[0].image
         header = frame_header(*headers_of(image.path, image.gzipped, image.header_offset))
     return Recording(
         layout=layout,
-        shape=cubes[0].image.shape,
+        band=whole_frames(image.axes, cubes[0].filter),
         n_sets=int(total[-1]),
         n_dropped=n_dropped,
         span=int(stop[-1]),
@@ -312,6 +343,13 @@ def assemble(
     )
 
 
+def recording_of(found: Survey, cards: Cards, **tags: Any) -> Recording:
+    """Find the sets among the cubes of one filter. `tags` are the keywords of `make_plan`."""
+    recording = assemble(found.layout, found.cubes, make_plan(found, cards, **tags), found.remarks)
+    on_the_loggers_clock(recording.header, found.cubes, cards)
+    return recording
+
+
 def open_recording(
     inputs: Inputs,
     *,
@@ -320,8 +358,9 @@ def open_recording(
     cards: Cards | None = None,
     slips: Iterable[tuple[int, int]] = (),
     exclude: Iterable[PathLike] = (),
+    band_axis: int | None = None,
 ) -> Recording:
-    """Find the sets of a recording from its headers and timing files, without reading a frame.
+    """Find the sets of one filter's files from headers and timing files, without reading a frame.
 
     Parameters
     ----------
@@ -339,6 +378,8 @@ def open_recording(
         restarts. For the interleaved and untagged layouts.
     exclude : iterable of path-like
         Files to leave out, such as a dark in the same folder.
+    band_axis : int, optional
+        The data's axis of bands, in place of what the WCS or convention says.
 
     Returns
     -------
@@ -350,11 +391,9 @@ def open_recording(
     InputError
         If the files are not one recording, or hold no complete set.
     """
-    inputs = as_paths(inputs)
-    cards, remarks = cards or cards_for_files(inputs, Cards()), Remarks()
-    found = find_cubes(inputs, cards, remarks, exclude=exclude, has_sequence=sequence is not None)
-    plan = make_plan(found, cards, remarks, sequence=sequence, start=start, slips=slips)
-    recording = assemble(found.layout, found.cubes, plan, remarks)
-    on_the_loggers_clock(recording.header, found.cubes, cards)
-    remarks.log()
+    inputs, tagged = as_paths(inputs), sequence is not None
+    cards = cards or cards_for_files(inputs, Cards())
+    (found,) = find_cubes(inputs, cards, exclude=exclude, has_sequence=tagged, band_axis=band_axis)
+    recording = recording_of(found, cards, sequence=sequence, start=start, slips=slips)
+    found.remarks.log()
     return recording

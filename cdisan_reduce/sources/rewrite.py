@@ -1,6 +1,7 @@
 """Copies of a recording's files, with changed frames or changed headers."""
 
 import gzip
+import math
 import os
 import shutil
 from collections import defaultdict
@@ -14,6 +15,7 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..io.fastfits.hdus import Hdu, open_bytes, read_exactly, reading, scan_file, verify_gzip
 from ..io.fastfits.header import BLOCK, descriptive_cards
 from ..io.fastfits.image import Encoding
@@ -33,18 +35,14 @@ class FrameInfo:
 
     Attributes
     ----------
-    path : Path
-        Their file.
+    cube : Cube
+        Their cube.
     index : ndarray of int
         The index of each in the recording.
-    times, angles : ndarray or None
-        The middle of each exposure (MJD), and its parallactic angle in degrees.
     """
 
-    path: Path
+    cube: Cube
     index: NDArray[np.int64]
-    times: NDArray[np.float64] | None
-    angles: NDArray[np.float64] | None
 
 
 Transform = Callable[[NDArray[np.float64], FrameInfo], NDArray]
@@ -54,8 +52,15 @@ Appendix = Callable[[list[Cube]], bytes]
 
 def _plain_header(hdu: Hdu, cube: Cube, encoding: Encoding, n: int) -> fits.Header:
     """Return the header for `n` uncompressed frames in place of an image."""
-    flat = n == 1 and hdu.header["ZNAXIS" if hdu.tiled else "NAXIS"] == 2
-    blank = np.broadcast_to(np.zeros((), encoding.dtype), (n, *cube.image.shape)[flat:])
+    axes = cube.image.axes
+    if cube.image.n_bands > 1 and not axes.time < axes.band < axes.y:
+        raise InputError(
+            "only cubes of (frame, band, y, x) can be copied with changes",
+            "Give `planets` to the reduction itself, or save the frames in that order",
+            hdu.path,
+        )
+    flat = n == 1 and len(axes.shape) == len(cube.image.frame_shape)
+    blank = np.broadcast_to(np.zeros((), encoding.dtype), (n, *cube.image.frame_shape)[flat:])
     header = (fits.ImageHDU if hdu.header_offset else fits.PrimaryHDU)(blank).header
     if (encoding.bscale, encoding.bzero) != (1, 0):
         header.update(BSCALE=encoding.bscale, BZERO=encoding.bzero)
@@ -90,18 +95,12 @@ class _Copier:
 
     def _frames(self, cube: Cube, dtype: np.dtype, reader: FrameReader) -> Iterator[NDArray]:
         image = cube.image
-        times, angles = (cube.times(), cube.angles()) if self.transform else (None, None)
-        step = max(1, _STEP_BYTES // (8 * image.shape[0] * image.shape[1]))
+        step = max(1, _STEP_BYTES // (8 * math.prod(image.frame_shape)))
         for first in range(0, cube.n, step):
             rows = np.arange(first, min(first + step, cube.n))
             frames = reader.read(image, first, first + len(rows))
             if self.transform:
-                info = FrameInfo(
-                    path=cube.path,
-                    index=cube.index + rows,
-                    times=None if times is None else times[rows],
-                    angles=None if angles is None else angles[rows],
-                )
+                info = FrameInfo(cube=cube, index=cube.index + rows)
                 changed = self.transform(image.encoding.physical(frames), info)
                 frames = np.broadcast_to(changed, frames.shape)
             yield np.ascontiguousarray(frames, dtype.newbyteorder(">"))
@@ -175,7 +174,7 @@ def rewrite(
     folder : path-like
         Where to. Files from several folders keep the folders that tell them apart.
     transform : callable or None
-        Takes physical values (frames, ny, nx), which it may change, and a `FrameInfo`; returns the
+        Takes physical frames, which it may change, and a `FrameInfo`; returns the
         new values. They are stored as float32 if that holds the old ones exactly and otherwise as
         float64, without tile compression. With None, the stored bytes are copied.
     edit : callable, optional

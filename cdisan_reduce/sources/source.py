@@ -5,6 +5,8 @@ from typing import Protocol
 
 from astropy.io import fits
 
+from ..bands import Band
+
 
 class Source(Protocol):
     """Frames that follow a cycle. A `Recording` can also be read again, and in any order."""
@@ -14,8 +16,12 @@ class Source(Protocol):
         """The cards of the first frames."""
 
     @property
+    def band(self) -> Band:
+        """The part of each frame that is reduced."""
+
+    @property
     def shape(self) -> tuple[int, int]:
-        """The shape of a frame."""
+        """The shape of that part."""
 
     @property
     def cycle(self) -> tuple[str, ...]:

@@ -3,10 +3,11 @@
 import datetime
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from ..bands import Band, parse_windows
 from ..errors import InputError
 from ..instrument.cameras import cards_for_files, load_preset
 from ..instrument.readings import read_cards
@@ -17,12 +18,13 @@ from ..io.fastfits.header import frame_header
 from ..io.fastfits.image import Image
 from ..io.finding import Inputs, as_paths
 from ..tags import has_halves
+from .banding import bands_of, whole_frames
 from .layouts.cubes import DAY
 from .layouts.ordering import first_counter
-from .layouts.planning import find_cubes, make_plan
-from .layouts.remarks import Remarks
+from .layouts.planning import find_cubes
 from .layouts.spelling import cycle_of
-from .recording import assemble, time_range
+from .layouts.survey import Survey
+from .recording import recording_of, time_range
 
 _MJD_ZERO = datetime.datetime(1858, 11, 17)
 _UNSIGNED = {("i", 2): 2.0**15, ("i", 4): 2.0**31, ("i", 8): 2.0**63}
@@ -56,6 +58,9 @@ class Summary:
         Seconds in a frame.
     start_mjd, end_mjd : float or None
         When the first frame began and the last one ended.
+    bands : dict
+        If there are several, or a window: each one's name, and what it is of in words. With several
+        filters the counts above are their totals, and the other values are the first one's.
     preset : str
         The camera's preset, if one was given or the headers chose one.
     readings : tuple of (str, str, object)
@@ -82,6 +87,7 @@ class Summary:
     exposure: float | None
     start_mjd: float | None
     end_mjd: float | None
+    bands: dict[str, str] = field(default_factory=dict)
     preset: str = ""
     readings: tuple[Reading, ...] = ()
     missing: tuple[str, ...] = ()
@@ -104,6 +110,7 @@ class Summary:
                 ("sets", str(self.n_sets)),
                 ("dropped frames", str(self.n_dropped)),
             ]
+        rows += [("band", f"{name or 'one':<18}{text}") for name, text in self.bands.items()]
         if self.target:
             rows.append(("target", self.target))
         if self.exposure:
@@ -158,6 +165,8 @@ def inspect(
     start: int | None = None,
     instrument: str | None = None,
     cards: Cards | None = None,
+    window: str | Iterable[str] | None = None,
+    band_axis: int | None = None,
 ) -> Summary:
     """Say what a recording holds and what it lacks, without reading a frame.
 
@@ -173,6 +182,8 @@ def inspect(
         The name of a camera preset. By default the headers choose it.
     cards : Cards, optional
         The observatory's card names and spellings, in place of a preset's.
+    window, band_axis : optional
+        As in `reduce`.
 
     Returns
     -------
@@ -187,13 +198,47 @@ def inspect(
     inputs, named = as_paths(inputs), load_preset(instrument) if instrument else Cards()
     cards = cards_for_files(inputs, cards or named)
     cycle = None if sequence is None else cycle_of(sequence, cards)
-    remarks = Remarks()
-    found = find_cubes(inputs, cards, remarks, has_sequence=cycle is not None)
-    cubes = found.cubes
+    surveys = find_cubes(inputs, cards, has_sequence=cycle is not None, band_axis=band_axis)
+    each = {s.cubes[0].filter: _summary(s, cards, cycle, start) for s in surveys}
+    firsts, windows = [found.cubes[0] for found in surveys], parse_windows(window)
+    bands = bands_of(
+        [whole_frames(c.image.axes, c.filter, windows) for c in firsts], firsts[0].path
+    )
+    described = {b.name: _describe(b, each[b.filter]) for b in bands if b.name or b.window}
+    return replace(_together(list(each.values())), bands=described)
+
+
+def _describe(band: Band, summary: Summary) -> str:
+    words = [f"filter {band.filter}"] if band.filter else []
+    words += [f"plane {band.plane} of {band.planes}"] if band.planes > 1 else []
+    words += [f"window {band.window}"] if band.window else []
+    return ", ".join([*words, f"{summary.n_sets} sets in {len(summary.paths)} file(s)"])
+
+
+def _together(parts: list[Summary]) -> Summary:
+    """Join the summaries of several filters."""
+    joined: dict[str, Any] = {}
+    for name in ("n_frames", "nbytes", "n_sets", "n_dropped"):
+        joined[name] = sum(getattr(part, name) for part in parts)
+    for name in ("paths", "storage", "missing", "notes"):
+        joined[name] = tuple(dict.fromkeys(item for part in parts for item in getattr(part, name)))
+    return replace(
+        parts[0],
+        start_mjd=min(filter(None, (part.start_mjd for part in parts)), default=None),
+        end_mjd=max(filter(None, (part.end_mjd for part in parts)), default=None),
+        problem=next((part.problem for part in parts if part.problem), None),
+        **joined,
+    )
+
+
+def _summary(
+    found: Survey, cards: Cards, cycle: tuple[str, ...] | None, start: int | None
+) -> Summary:
+    """Describe the files of one filter."""
+    cubes, remarks = found.cubes, found.remarks
     outcome: dict[str, Any]
     try:
-        plan = make_plan(found, cards, remarks, sequence=cycle, start=start)
-        recording = assemble(found.layout, cubes, plan, remarks)
+        recording = recording_of(found, cards, sequence=cycle, start=start)
         outcome = {n: getattr(recording, n) for n in ("cycle", "timed", "n_sets", "n_dropped")}
     except InputError as error:
         outcome = {"problem": error}

@@ -18,7 +18,6 @@ from ..tags import SKIP, has_halves, state_of
 from .layouts.cubes import Cube
 from .layouts.plan import Integers
 from .layouts.planning import find_cubes, make_plan
-from .layouts.remarks import Remarks
 from .recording import Recording, assemble
 from .rewrite import rewrite
 
@@ -129,17 +128,17 @@ def write_tags(
     if sequence is None:
         raise InputError("no sequence was given", "Give the tags of one cycle with `sequence`")
     inputs = as_paths(inputs)
-    cards, remarks = cards_for_files(inputs, cards or Cards()), Remarks()
-    found = find_cubes(inputs, cards, remarks, has_sequence=True, tagged=not replace)
+    cards = cards_for_files(inputs, cards or Cards())
+    (found,) = find_cubes(inputs, cards, has_sequence=True, tagged=not replace, by_filter=False)
     if found.layout != "untagged":
         raise InputError(
             f"the files have tags already, in the {found.layout} layout",
             "Pass `replace=True` to write others in their place",
             found.cubes[0].path,
         )
-    plan = make_plan(found, cards, remarks, sequence=sequence, start=start)
-    recording = assemble(found.layout, found.cubes, plan, remarks)
-    remarks.log()
+    plan = make_plan(found, cards, sequence=sequence, start=start)
+    recording = assemble(found.layout, found.cubes, plan, found.remarks)
+    found.remarks.log()
     states = {*cards.state, "MODSTATE"}
     table = table or any(c.table and states & set(c.table.table.columns) for c in found.cubes)
     tagger = _Tagger(recording, cards, table)

@@ -1,6 +1,6 @@
 import pytest
 
-from cdisan_reduce.engine.job import Job
+from cdisan_reduce.engine import job
 from cdisan_reduce.night import passes, reduce_night
 
 
@@ -18,11 +18,11 @@ def night(monkeypatch, tmp_path):
 @pytest.fixture
 def summed(monkeypatch):
     """The set numbers that this process has read."""
-    numbers, accumulate = [], Job.accumulate
+    numbers, accumulate = [], job.accumulate
 
-    def counting(job, first=0, stop=None, *more):
-        numbers.extend(range(first, stop or first))
-        return accumulate(job, first, stop, *more)
+    def counting(jobs, first, stop, *more):
+        numbers.extend(range(first, stop))
+        return accumulate(jobs, first, stop, *more)
 
-    monkeypatch.setattr(Job, "accumulate", counting)
+    monkeypatch.setattr(job, "accumulate", counting)
     return numbers

@@ -26,6 +26,8 @@ _MOST_FROM_ONE_SET = 12.0
 class PhaseError(InputError):
     """The frames are out of step with their tags."""
 
+    band = 0  # The index of the band that showed it.
+
 
 @cache
 def state_means(cycle: tuple[str, ...]) -> NDArray[np.float64]:

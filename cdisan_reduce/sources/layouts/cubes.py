@@ -67,6 +67,8 @@ class Cube:
         Seconds in a frame.
     gains : tuple
         The name and value of each card that states one of the `GAINS`.
+    filter : str
+        The filters in the beam.
     parang : tuple of float, or None
         The parallactic angle at the start and the end.
     pose : Pose
@@ -99,6 +101,7 @@ class Cube:
     mjd: float | None = None
     exposure: float | None = None
     gains: tuple[tuple[str, float | str], ...] = ()
+    filter: str = ""
     parang: tuple[float, float] | None = None
     pose: Pose = NO_POSE
     table: FramesTable | None = None

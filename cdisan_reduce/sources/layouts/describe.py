@@ -11,7 +11,17 @@ import numpy as np
 
 from ...errors import InputError, about
 from ...instrument.orientation import pose_of
-from ...io.cards import Cards, exposure_time, number, parallactic_range, start_mjd, stated, value
+from ...io.cards import (
+    Cards,
+    exposure_time,
+    filter_name,
+    number,
+    parallactic_range,
+    start_mjd,
+    stated,
+    value,
+)
+from ...io.fastfits.axes import SAY_WHICH
 from ...io.fastfits.bintable import BinTable
 from ...io.fastfits.hdus import Hdu
 from ...io.fastfits.image import Image, image_of
@@ -36,12 +46,16 @@ def _kind(hdu: Hdu) -> str:
     return re.sub(r"[\W_]*[0-9]+$|^(PRIMARY|COMPRESSED_IMAGE)$", "", hdu.name)
 
 
-def _frame_hdus(hdus: list[Hdu], cards: Cards, remarks: Remarks) -> list[tuple[Hdu, Image]]:
+def _frame_hdus(
+    hdus: list[Hdu], cards: Cards, remarks: Remarks, band_axis: int | None
+) -> list[tuple[Hdu, Image]]:
     """Choose the images that are frames, rather than errors, masks or previews."""
     images = [
         (hdu, image)
         for hdu in hdus
-        if not _NOT_FRAMES.fullmatch(_kind(hdu)) and (image := image_of(hdu)) and image.claimed
+        if not _NOT_FRAMES.fullmatch(_kind(hdu))
+        and (image := image_of(hdu, band_axis))
+        and image.claimed
     ]
     if len(images) < 2:
         return images
@@ -126,9 +140,8 @@ def _attach_tables(
             remarks.add(hdu.path, "its FRAMES table is cut short, and was not read")
             continue
         if rows != frames:
-            raise InputError(
-                f"the FRAMES table has {rows} rows for {frames} frames", "Give each frame one row"
-            )
+            remedy = SAY_WHICH if rows == group[0].image.n_bands > 1 else "Give each frame one row"
+            raise InputError(f"the FRAMES table has {rows} rows for {frames} frames", remedy)
         row = 0
         for cube in group:
             cube.table, cube.table_row = table, row
@@ -163,7 +176,14 @@ def _attach_stamps(cubes: list[Cube], path: Path, remarks: Remarks) -> None:
                     cube.logger_lead = (cube.mjd - stated) * DAY
 
 
-def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = True) -> list[Cube]:
+def cubes_of(
+    hdus: list[Hdu],
+    cards: Cards,
+    remarks: Remarks,
+    *,
+    tagged: bool = True,
+    band_axis: int | None = None,
+) -> list[Cube]:
     """Describe the frames of one file.
 
     Parameters
@@ -176,6 +196,8 @@ def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = 
         Receives what the user should know.
     tagged : bool
         Whether to heed the tags in the file.
+    band_axis : int, optional
+        The data's axis of bands, in place of what the WCS or convention says.
 
     Returns
     -------
@@ -187,11 +209,11 @@ def cubes_of(hdus: list[Hdu], cards: Cards, remarks: Remarks, *, tagged: bool = 
     before: dict[str | None, int] = {}
     gain_cards = [name for kind in GAINS for name in getattr(cards, kind)]
     with about(path):
-        for hdu, image in _frame_hdus(hdus, cards, remarks):
+        for hdu, image in _frame_hdus(hdus, cards, remarks, band_axis):
             both = ChainMap(hdu.header, primary) if hdu.header_offset else primary  # type: ignore[arg-type]
             # The primary header's start, counter and time are those of the file's first frame.
             own = hdu.header if cubes else both
-            cube = Cube(image, exposure=exposure_time(both, cards))
+            cube = Cube(image, exposure=exposure_time(both, cards), filter=filter_name(both, cards))
             cube.gains = _shared(tuple(stated(both, gain_cards)))
             cube.parang, cube.pose = parallactic_range(both, cards), pose_of(both, cards)
             cube.mjd, cube.step = start_mjd(both, cards), number(both, cards.step)

@@ -7,6 +7,7 @@ from ...io.cards import Cards, same_exposure
 from ...io.finding import Inputs, as_paths, find_files
 from ...io.output import PathLike
 from ...tags import probes_of
+from ..banding import check_band_axis
 from . import cycles
 from .camera import count_by_pixels
 from .counted import plan_counted
@@ -34,27 +35,39 @@ def _remark_on_exposures(cubes: list[Cube], remarks: Remarks) -> None:
 def find_cubes(
     inputs: Inputs,
     cards: Cards,
-    remarks: Remarks,
     *,
     exclude: Iterable[PathLike] = (),
     has_sequence: bool,
     tagged: bool = True,
-) -> Survey:
-    """Find a recording's cubes, in the order of time. Unless `tagged`, their tags are ignored."""
+    band_axis: int | None = None,
+    by_filter: bool = True,
+) -> list[Survey]:
+    """Find the cubes of each filter, in the order of time. See `survey` for the options."""
+    remarks = Remarks()
     items = as_paths(inputs)
     paths, twice = find_files(items, exclude=exclude)
     for path in twice:
         remarks.add(path, "given twice, or beside an uncompressed copy; read only once")
     # Workers may run in another folder.
     paths, named = [path.absolute() for path in paths], {item.absolute() for item in items}
-    found = survey(paths, named, cards, remarks, has_sequence=has_sequence, tagged=tagged)
-    if cards.counter_pixels > 1:
-        count_by_pixels(found.cubes, remarks)
-    found.cubes = in_time_order(found.cubes, found.layout)
-    if found.layout == "table":
-        found.cubes = in_setid_order(found.cubes)
-    _remark_on_exposures(found.cubes, remarks)
-    return found
+    surveys = survey(
+        paths,
+        named,
+        cards,
+        remarks,
+        has_sequence=has_sequence,
+        tagged=tagged,
+        band_axis=band_axis,
+        by_filter=by_filter,
+    )
+    for found in surveys:
+        if cards.counter_pixels > 1:
+            count_by_pixels(found.cubes, found.remarks)
+        found.cubes = in_time_order(found.cubes, found.layout)
+        if found.layout == "table":
+            found.cubes = in_setid_order(found.cubes)
+        _remark_on_exposures(found.cubes, found.remarks)
+    return surveys
 
 
 def _one_cycle(cubes: list[Cube], given: cycles.Cycle | None) -> cycles.Cycle | None:
@@ -77,16 +90,17 @@ def _one_cycle(cubes: list[Cube], given: cycles.Cycle | None) -> cycles.Cycle | 
 def make_plan(
     found: Survey,
     cards: Cards,
-    remarks: Remarks,
     *,
     sequence: str | Iterable[str] | None,
     start: int | None,
     slips: Iterable[tuple[int, int]] = (),
 ) -> Plan:
     """Work out the set and place of each frame. See `open_recording` for the options."""
-    cubes, slips = found.cubes, list(slips)
+    cubes, remarks, slips = found.cubes, found.remarks, list(slips)
     cycle = _one_cycle(cubes, None if sequence is None else cycle_of(sequence, cards))
     if found.layout in ("interleaved", "untagged"):
+        frames = sum(cube.image.claimed for cube in cubes)
+        check_band_axis(cubes[0].image.axes, frames, len(cycle or ()), cubes[0].path)
         if cycle is None:
             cut = " (the file is cut short)" if cubes[0].n < cubes[0].image.claimed else ""
             raise InputError(

@@ -19,6 +19,12 @@ class Remarks:
         """Note something about one file, or about the whole recording."""
         self._files[remark].extend([path] if path else [])
 
+    def copy(self) -> "Remarks":
+        """Return the same remarks, to which others can be added separately."""
+        twin = Remarks()
+        twin._files.update({remark: list(paths) for remark, paths in self._files.items()})
+        return twin
+
     def log(self) -> None:
         """Log each remark as a warning."""
         for note in self.notes():

@@ -1,9 +1,9 @@
 """Which of the files given hold the recording's frames."""
 
 import logging
-from collections import ChainMap, Counter
+from collections import ChainMap, Counter, defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from ...io.cards import Cards
 from ...io.fastfits.hdus import RECOPY, Hdu, NotFitsError, scan_file
 from ...io.finding import family, name_some
 from ...progress import progress
+from ...tags import FEWEST_FRAMES
 from .cubes import Cube
 from .describe import cubes_of
 from .remarks import Remarks
@@ -28,9 +29,10 @@ class Survey:
     `holes` holds the files that come after one that could not be read, with its error.
     """
 
-    layout: str = ""
-    cubes: list[Cube] = field(default_factory=list)
-    holes: dict[Path, InputError] = field(default_factory=dict)
+    layout: str
+    cubes: list[Cube]
+    holes: dict[Path, InputError]
+    remarks: Remarks
 
 
 def _is_calibration(hdus: list[Hdu], cards: Cards) -> bool:
@@ -59,8 +61,30 @@ def _without_strays(cubes: list[Cube], calibrations: set[Path], remarks: Remarks
         strays = [name not in logged for name in names]
         return _leave_out(cubes, strays, "as unlike the rest it has no timing file", remarks)
     named = [by_name[name] and name not in tagged for name in names]
-    cubes = _leave_out(cubes, named, "as the name marks a calibration file", remarks)
-    return cubes if tagged else _without_odd_images(cubes, remarks)
+    return _leave_out(cubes, named, "as the name marks a calibration file", remarks)
+
+
+def _by_filter(cubes: list[Cube], remarks: Remarks) -> list[list[Cube]]:
+    """Sort cubes into those of each filter."""
+    frames = Counter[str]()
+    for cube in cubes:
+        frames[cube.filter.casefold()] += cube.n
+    if len(frames.keys() - {""}) < 2:
+        return [cubes]
+    few = [frames[cube.filter.casefold()] < FEWEST_FRAMES for cube in cubes]
+    groups = defaultdict(list)
+    for cube in _leave_out(cubes, few, "as its filter has too few frames for a set", remarks):
+        groups[cube.filter.casefold()].append(cube)
+    if "" in groups and len(groups) > 2:
+        named = " and ".join(group[0].filter for name, group in groups.items() if name)
+        raise InputError(
+            f"it states no filter, and the other files are of {named}",
+            "Add the card, or leave the file out",
+            groups[""][0].path,
+        )
+    if "" in groups:
+        return [[cube for cube in cubes if cube.filter.casefold() in groups]]
+    return list(groups.values())
 
 
 def _without_odd_images(cubes: list[Cube], remarks: Remarks) -> list[Cube]:
@@ -124,18 +148,18 @@ def _check_claims(cubes: list[Cube], remarks: Remarks) -> None:
             remarks.add(cube.path, f"cut short; its {cube.n} whole frames of {claimed} were used")
 
 
-def _size(shape: tuple[int, int]) -> str:
-    return f"{shape[1]} x {shape[0]} pixels"
+def _size(shape: tuple[int, ...]) -> str:
+    return f"{shape[-1]} x {shape[-2]} pixels" + "".join(f" in {n} bands" for n in shape[:-2])
 
 
 def _check_shapes(cubes: list[Cube]) -> None:
-    usual = Counter(cube.image.shape for cube in cubes).most_common(1)[0][0]
-    model = next(cube for cube in cubes if cube.image.shape == usual)
+    usual = Counter(cube.image.frame_shape for cube in cubes).most_common(1)[0][0]
+    model = next(cube for cube in cubes if cube.image.frame_shape == usual)
     for cube in cubes:
-        if cube.image.shape != usual:
+        if cube.image.frame_shape != usual:
             raise InputError(
-                f"mixed frame shapes: {_size(cube.image.shape)} here, but {_size(usual)} in "
-                f"{model.path.name}",
+                f"mixed frame shapes: {_size(cube.image.frame_shape)} here, but {_size(usual)} "
+                f"in {model.path.name}",
                 "Give the files of one recording only",
                 cube.path,
             )
@@ -149,7 +173,9 @@ def survey(
     *,
     has_sequence: bool,
     tagged: bool,
-) -> Survey:
+    band_axis: int | None,
+    by_filter: bool,
+) -> list[Survey]:
     """Read the headers of some files, and keep the cubes that make one recording.
 
     Parameters
@@ -166,16 +192,21 @@ def survey(
         Whether the user gave a sequence.
     tagged : bool
         Whether to heed the tags in the files.
+    band_axis : int or None
+        The data's axis of bands, if the user gave it.
+    by_filter : bool
+        Whether to tell the files of different filters apart.
 
     Returns
     -------
-    Survey
+    list of Survey
+        One for each filter, with its own copy of the remarks.
     """
     cubes: list[Cube] = []
     calibrations, products = set(), []
     unread: dict[str, InputError] = {}
     errors: list[InputError] = []
-    result = Survey()
+    holes: dict[Path, InputError] = {}
     with progress("Reading headers", len(paths)) as advance:
         for path in paths:
             advance(1)
@@ -184,7 +215,7 @@ def survey(
                 if "CDISPROD" in hdus[0].header:
                     products.append(path)
                     continue
-                found = cubes_of(hdus, cards, remarks, tagged=tagged)
+                found = cubes_of(hdus, cards, remarks, tagged=tagged, band_axis=band_axis)
                 if not found:
                     raise NotFitsError("the file holds no image", "Leave it out", path)
             except NotFitsError as error:
@@ -195,7 +226,7 @@ def survey(
                 errors.append(error)
                 continue
             if unread and (hole := unread.pop(family(path), None)):
-                result.holes[path] = hole
+                holes[path] = hole
             if _is_calibration(hdus, cards):
                 calibrations.add(path)
             cubes += found
@@ -210,7 +241,13 @@ def survey(
     if products:
         log.info("Left out products of cdisan: %s.", name_some(products))
     cubes = _without_strays(cubes, calibrations, remarks)
-    result.layout, result.cubes = _one_layout(cubes, has_sequence, remarks)
-    _check_claims(result.cubes, remarks)
-    _check_shapes(result.cubes)
-    return result
+    layout, cubes = _one_layout(cubes, has_sequence, remarks)
+    surveys = []
+    for group in _by_filter(cubes, remarks) if by_filter else [cubes]:
+        own = remarks.copy()
+        if layout == "untagged" and not any(cube.timing for cube in group):
+            group = _without_odd_images(group, own)
+        _check_claims(group, own)
+        _check_shapes(group)
+        surveys.append(Survey(layout, group, holes, own))
+    return surveys
