@@ -102,6 +102,15 @@ class Orientation:
         )
         return " ".join([f"{self.offset:g}", *terms])
 
+    def describe(self) -> str:
+        """Say what turns the frames north up."""
+        if self.tracking == "neither":
+            return "north is not known"
+        turn = f"{'parallactic angle + ' if self.tracking == 'pupil' else ''}{self.formula()}"
+        return turn.replace("+ -", "- ") + (
+            f", mirrored in {self.mirrored}" if self.mirrored else ""
+        )
+
 
 def _unpacked(packed: float) -> float:
     """Read a number whose digits are ddmmss.s."""

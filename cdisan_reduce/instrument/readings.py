@@ -7,6 +7,7 @@ from ..io.cards import Cards, Header, cards_in, fact, filter_name, number, rule_
 from .attenuation import attenuators
 from .detector import conversion, saturation_card
 from .kinds import NAMES, stated_kind
+from .orientation import pose_of
 from .readout import Reading, camera_settings
 
 _TEXTS = {
@@ -54,6 +55,10 @@ def read_cards(header: Header, cards: Cards) -> Iterator[Reading]:
     scale = fact(header, cards, "arcsec_per_pixel") or cards.arcsec_per_pixel
     if scale and (number(header, cards.plate_scale) or 0) <= 0:
         yield Reading("arcsec a pixel", "the preset", scale)
+    if case := pose_of(header, cards).case:
+        yield Reading("orientation", "the preset", case.describe())
+        for card, found in cards_in(header, dict.fromkeys([*case.when, *case.cards])):
+            yield Reading("orientation", card, found)
     if rule := rule_for(header, cards, "filter"):
         yield Reading("filter", rule["filter"].strip("{}"), filter_name(header, cards))
     wheels = dict([*islice(cards_in(header, cards.filter), 1), *cards_in(header, cards.wheels)])

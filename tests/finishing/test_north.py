@@ -320,6 +320,12 @@ def test_merged_parts_keep_north_only_if_they_share_it(tmp_path, apart):
         assert any("30.0 degrees" in note for note in merged.notes)
 
 
+def test_inspect_says_what_turns_the_frames(tmp_path, cdisan):
+    cards = ROTATOR | {"INSTRUME": "NIRC2", "ROTMODE": "vertical angle"}
+    said = cdisan("inspect", write(tmp_path / "a.fits", cards, 0))[1]
+    assert "parallactic angle - 0.262 + ROTPOSN - INSTANGL" in said
+
+
 def test_the_pointing_is_read_in_its_own_system(tmp_path):
     old = SkyCoord(86.82, -51.07, unit="deg").fk4
     cards = {"RA": old.ra.deg, "DEC": old.dec.deg, "RADESYS": "FK4", "EQUINOX": 1950.0}
