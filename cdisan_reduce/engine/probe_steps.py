@@ -16,7 +16,7 @@ from ..moments.screening.probe_steps import (
     gap_between,
     sample_states,
 )
-from ..moments.screening.screen import SETS_PER_STOP
+from ..moments.screening.screen import SETS_PER_STOP, STOPS
 from ..sets import SetBatch
 from ..sources.layouts.cubes import Cube
 from .job import Job
@@ -83,7 +83,7 @@ class StepSearch:
 
     def _may_change(self, meter: ProbeMeter) -> bool:
         recording = self._job.recording
-        if recording.nbytes <= _SMALL:
+        if recording.nbytes <= _SMALL or recording.n_sets <= 2 * STOPS * SETS_PER_STOP:
             return True
         stops = {first: meter.levels_of(sample) for first, sample in self._stops.items()}
         if not recording.cubes[0].image.sequential:

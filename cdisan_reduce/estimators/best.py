@@ -1,6 +1,7 @@
 """The best estimate of a recording, with the corrections that its kind allows."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,13 +9,14 @@ from numpy.typing import NDArray
 from ..moments.moments import WEIGHTED, Moments
 from ..moments.sums import table
 from . import corrected
-from .least_squares import each_probe, least_squares_equation
+from .least_squares import each_probe, least_squares_equation, misfit_variance
 from .paper import Estimate, equation, estimate_from, paper_estimate
-from .phases import refine_phases
+from .phases import refine_phases, starting_phases
 from .variance import box_mean
 
 _FOR_TWO_PAIRS = ("drift", "offset", "jitter", "amplitude")
 _PRECISION = 1e-6  # of the probes' intensity: no image of frames in single precision is better
+_MARGIN = 1.5  # on a variance that is pooled over a patch, for that of one of its pixels
 _MOST_VARIANCE = 100  # times a step's typical one: more comes from dividing by its own noisy probes
 
 
@@ -35,15 +37,16 @@ def weighted_step(moments: Moments, plain: Estimate, best: Estimate) -> Moments:
         for name in table(len(moments.probes), moments.has_halves, False).windowed
     }
     sums["correction"] = np.where(best.mask | plain.mask, 0, best.image - plain.image) * n
-    weight = 1 / (typical * moments.n_sets)
+    systematic = cast(float, best.cards.get("SYSFAC", (1.0,))[0])
+    weight = 1 / (typical * systematic**2 * moments.n_sets)
     sums["variance"] = weight * n**2 * variance
     applied = str(best.cards.get("CORRECTS", ("none",))[0]).split(",")
+    corrections = tuple(name for name in applied if name != "none")
+    report = {"weight": float(weight * moments.n_sets), "cards": best.cards, "notes": best.notes}
     return replace(
         moments,
         sums=moments.sums | {WEIGHTED + name: weight * each for name, each in sums.items()},
-        ledger=replace(
-            moments.ledger, corrections=tuple(name for name in applied if name != "none")
-        ),
+        ledger=replace(moments.ledger, corrections=corrections, report=report),
     )
 
 
@@ -62,11 +65,20 @@ def _of_steps(moments: Moments, probed: NDArray[np.bool_]) -> Estimate:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         image = equation(weighted, moments.has_halves)[0] + weighted.mean("correction")
         variance = weighted.mean("variance") / sums["n"]
+        phases = starting_phases(moments, probed)[0]
         # Steps too faint to be solved alone overstate theirs, and the plain mean is no better.
-        variance = np.fmin(variance, box_mean(plain.variance, ~plain.mask, 7) * 1.5)
+        bound = box_mean(plain.variance, ~plain.mask, 7) + misfit_variance(moments, probed, None)
+        variance = np.fmin(variance, _MARGIN * bound)
     mask = plain.mask | ~np.isfinite(image + variance)
+    report = moments.ledger.report
+    cards = {name: tuple(card) for name, card in report["cards"].items()}
     return Estimate(
-        image=image, variance=variance, mask=mask, cards=_cards(["weights", *applied], skipped)
+        image=image,
+        variance=variance,
+        mask=mask,
+        cards=cards | _cards(["weights", *applied], skipped),
+        notes=[f"Of the step that counts most: {note}" for note in report["notes"]],
+        phases=phases,
     )
 
 

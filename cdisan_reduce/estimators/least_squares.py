@@ -13,8 +13,12 @@ from numpy.typing import NDArray
 
 from ..modulation import LEAST_ANGLE
 from ..moments.moments import Moments
+from .variance import box_mean
 
 Floats = NDArray[np.float64]
+
+_PATCH = 7  # pixels across which a residual is pooled
+_CHANCE = 1.6  # times its expected noise: three sigma of a mean square over that patch
 
 
 def each_probe(moments: Moments, name: str) -> Floats:
@@ -129,3 +133,26 @@ def model_error(moments: Moments, phases: Floats | None = None) -> Floats:
     fit = FieldFit.of(moments, phases)
     misfit = fit.misfit(second_moments(moments, moments.has_halves))
     return misfit / (fit.design**2).sum(axis=1).mean(axis=0)
+
+
+def misfit_variance(moments: Moments, usable: NDArray[np.bool_], phases: Floats | None) -> Floats:
+    """Return the variance that the model's errors add to I_p; zero with two pairs.
+
+    Under static speckles a wrong phase or amplitude is the same in every set, so no scatter in time
+    shows it. The residual of the mean ``d`` does, and the fitted part is taken to be as wrong.
+    """
+    if len(moments.probes) == 2:
+        return np.zeros(moments.shape)
+    fit, mean, n = FieldFit.of(moments, phases), each_probe(moments, "d#"), moments.sums["n"]
+    static = mean[:, None] * mean
+    total = fit.misfit(static)
+    noise = fit.misfit(second_moments(moments, False) - static) / (n - 1)
+    # Amplitudes are measured, and their noise leaves a residual too, which I_p's variance has.
+    denominators = each_probe(moments, "s#")
+    doubt = (each_probe(moments, "s#s#") / denominators**2 - 1) / (4 * (n - 1))
+    noise += fit.misfit(np.eye(len(mean))[:, :, None, None] * np.nan_to_num(doubt) * mean**2)
+    usable = usable & np.isfinite(total + noise)
+    total, noise = (box_mean(each, usable, _PATCH) for each in (total, noise))
+    field = np.einsum("ka...,k...->a...", fit.inverse, mean)
+    slopes = 2 * np.einsum("ka...,a...->k...", fit.inverse, field)
+    return np.nan_to_num(np.maximum(total - _CHANCE * noise, 0) * (slopes**2).sum(axis=0))

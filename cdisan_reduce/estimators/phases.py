@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..moments.moments import Moments
-from .least_squares import FieldFit, Floats, each_probe, second_moments
+from .least_squares import FieldFit, Floats, each_probe, misfit_variance, second_moments
 from .variance import box_mean, box_sum
 
 # These were set on simulated recordings with right and with wrong phases.
@@ -27,11 +27,14 @@ _SIGMAS = 5.0  # by which the evidence must exceed that of noise
 _MARGIN = 1.3  # and by what factor, since the noise itself is only estimated
 _LEAST_NOISE = 0.1  # of the typical residual
 _PRECISION = 1e-6  # of `d`: frames in single precision are no better
+_SPECKLES = 5  # pixels across the patch in which two choices of phases are compared
+_CLEARLY, _LEAST_AREA = 4.0, 0.1  # by what factor one must fit better, in what share of the pixels
+_MISFIT = 0.15  # of the speckles: the error at which to warn, as from phases some 15 degrees off
 _ROUNDS = 6  # of Gauss-Newton steps; errors of 20 degrees converge in four
 
 
 class RefinedPhases(NamedTuple):
-    """The phases in degrees (pairs, ny, nx), and the variance that their errors add to I_p."""
+    """The phases in degrees (pairs, ny, nx), and the variance that errors of the model add."""
 
     phases: Floats
     variance: Floats
@@ -103,15 +106,35 @@ def _shrunk(information: Floats, score: Floats, independent: float) -> tuple[Flo
     return change, np.einsum("pja,pa,pka->jkp", vectors, variance, vectors)
 
 
-def refine_phases(moments: Moments, probed: NDArray[np.bool_]) -> RefinedPhases:
-    """Return the phases that the data favour. Where the speckles stand still they are as given."""
+def starting_phases(moments: Moments, probed: NDArray[np.bool_]) -> tuple[Floats, bool]:
+    """Return maps of the given or even phases, and whether the data turned some of the latter.
+
+    FALCO by default runs its probes' sine along x and y in turn. In two quadrants of the image,
+    probes 3, 5 and so on then have the opposite phase. Static speckles show that too.
+    """
     given = moments.modulation.phases
     phases = np.empty((len(given), *moments.shape))
     phases[:] = given if given.ndim == 3 else given[:, None, None]
+    if moments.phases is not None or len(given) == 2 or not probed.any():
+        return phases, False
+    crossed = given.copy()
+    crossed[2::2] *= -1
+    square = second_moments(moments, False)
+    size = np.trace(square)
+    shares = (FieldFit.of(moments, each).misfit(square) / size for each in (given, crossed))
+    even, other = (box_mean(np.nan_to_num(each, nan=1), probed, _SPECKLES) for each in shares)
+    if np.mean((even > _CLEARLY * other + _PRECISION)[probed]) < _LEAST_AREA:
+        return phases, False
+    phases[:, other < even] = crossed[:, None]
+    return phases, True
+
+
+def _refined(moments: Moments, probed: NDArray[np.bool_]) -> RefinedPhases:
+    given, (phases, changed) = moments.modulation.phases, starting_phases(moments, probed)
     variance = np.zeros(moments.shape)
     usable = probed & (moments.sums["n"] >= _FEWEST_SETS) & np.isfinite(phases).all(axis=0)
     if not usable.any():
-        return RefinedPhases(phases, variance, False)
+        return RefinedPhases(phases, variance, changed)
     changes = _Changes(moments, usable)
     fit = FieldFit(changes.denominators, phases[:, usable])
     noise = changes.noise(fit)
@@ -120,7 +143,7 @@ def refine_phases(moments: Moments, probed: NDArray[np.bool_]) -> RefinedPhases:
     least = _MOVING if moments.has_halves else _MOVING_UNHALVED
     heard = (box_mean(moving > least, usable, _PATCH) > 0.5)[usable]
     if not heard.any():
-        return RefinedPhases(phases, variance, False)
+        return RefinedPhases(phases, variance, changed)
 
     def pooled(values: Floats, width: int | None) -> Floats:
         values = values * heard
@@ -133,7 +156,7 @@ def refine_phases(moments: Moments, probed: NDArray[np.bool_]) -> RefinedPhases:
         sums = [box_sum(plane, width)[usable][heard] for plane in planes.reshape(-1, *usable.shape)]
         return np.reshape(sums, (*values.shape[:-1], -1)) / _SHARED
 
-    current, changed = phases[:, usable], False
+    current = phases[:, usable]
     covariance = np.zeros((len(given), *current.shape))
     for width in (None, _PATCH, 1):
         independent = 1 if width is None else max(heard.sum() / max(width**2, _SHARED), 1)
@@ -151,3 +174,32 @@ def refine_phases(moments: Moments, probed: NDArray[np.bool_]) -> RefinedPhases:
     variance[usable] = np.einsum("jp,jkp,kp->p", slope, covariance, slope)
     phases[:, usable] = current - current[0]
     return RefinedPhases(phases, variance, changed)
+
+
+def refine_phases(moments: Moments, probed: NDArray[np.bool_]) -> RefinedPhases:
+    """Return the phases that the data favour. Where the speckles stand still they are as given."""
+    found = _refined(moments, probed)
+    return found._replace(variance=found.variance + misfit_variance(moments, probed, found.phases))
+
+
+def phase_notes(moments: Moments, probed: NDArray[np.bool_], used: Floats | None) -> list[str]:
+    """Say so if three or more probes contradict the stated phases, or those that were `used`."""
+    if len(moments.probes) == 2 or not probed.any():
+        return []
+    remedy = "Give the phases, or maps of them from an optical model, as `probe_phases`."
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        crossed = starting_phases(moments, probed)[1]
+        error = np.sqrt(misfit_variance(moments, probed, used))[probed]
+        speckles = FieldFit.of(moments, used).intensity(second_moments(moments, False))[0][probed]
+    notes = []
+    if crossed:
+        notes.append(
+            "In part of the image probe 3 has the opposite phase, as with probes that run along x "
+            f"and y in turn. The corrected image allows for that; I_p1 and I_p2 do not. {remedy}"
+        )
+    if np.mean(error > _MISFIT * speckles) > 0.5:
+        notes.append(
+            "No one field explains what the probes measure, so much of the speckles is left in the "
+            f"images: see RESIDUAL in coherent.fits. {remedy}"
+        )
+    return notes

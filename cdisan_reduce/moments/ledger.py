@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,6 +87,8 @@ class Ledger:
         sums are restated for the mean probes.
     corrections : tuple of str
         The corrections that any of those steps had.
+    report : mapping
+        The ``weight`` of the step that counts most, and its image's ``cards`` and ``notes``.
     fingerprints : ndarray
         Those of a sample of the sets. Moments of format 1 have none.
     """
@@ -99,6 +101,7 @@ class Ledger:
     notes: tuple[str, ...] = ()
     steps: tuple[tuple[str, int], ...] = ()
     corrections: tuple[str, ...] = ()
+    report: Mapping[str, Any] = field(default_factory=dict)
     fingerprints: Fingerprints = field(
         default_factory=lambda: np.empty(0, np.uint64), compare=False, repr=False
     )
@@ -155,5 +158,6 @@ class Ledger:
             notes=tuple(dict.fromkeys(self.notes + other.notes)),
             steps=tuple(sorted({*self.steps, *other.steps})),
             corrections=tuple(dict.fromkeys(self.corrections + other.corrections)),
+            report=max(self.report, other.report, key=lambda each: each.get("weight", 0)),
             fingerprints=joined_fingerprints(self.fingerprints, other.fingerprints),
         )

@@ -19,6 +19,7 @@ from ..errors import InputError
 from ..estimators.best import best_estimate
 from ..estimators.least_squares import mean_field, model_error
 from ..estimators.paper import Estimate, paper_estimate
+from ..estimators.phases import phase_notes
 from ..estimators.probed import probed_pixels
 from ..estimators.variance import ENOUGH_SETS
 from ..headers import header_text
@@ -26,6 +27,7 @@ from ..io.output import atomic_path, check_outputs
 from ..io.products import with_unit_card, write_product
 from ..io.wcs import header_wcs, is_wcs_card
 from ..moments.moments import Moments
+from ..moments.screening.verdicts import CAUSES, CLOUD
 from ..tags import SKIP
 from .steps import Steps
 from .unprobed import all_masked
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 IMAGES = ("ip1", "ip2", "ip_corrected")
+_MANY_FAULTS = 0.25  # sets left out for each one used, as when a step is taken for cloud
 _ANYWAY = "Pass `allow_unprobed=True` to get the products all the same"
 
 
@@ -229,6 +232,9 @@ def _product(moments: Moments, kind: str, estimate: Estimate, notes: list[str]) 
 
 def _remarks(moments: Moments) -> list[str]:
     notes = moments.ledger.fault_notes()
+    faded = sum(fault.sets for fault in moments.ledger.faults if fault.cause == CAUSES[CLOUD])
+    if faded > _MANY_FAULTS * moments.n_sets:
+        notes.append("If it was the probes that were changed, mark their steps with `probe_steps`.")
     if not moments.has_halves:
         notes.append(
             "The recording has no halves, so there is no I_p2: it needs their differences to "
@@ -275,6 +281,7 @@ def solve(
     if best := best_estimate(moments, probed):
         estimates["ip_corrected"] = best
     *_, best = estimates.values()
+    remarks += phase_notes(moments, probed, best.phases)
     if best.mask.all():
         error = all_masked(moments)
         if not (quiet or allow_unprobed):

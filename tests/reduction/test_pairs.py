@@ -224,3 +224,24 @@ def test_an_image_with_every_pixel_masked_is_an_error(cdisan, tmp_path, change, 
     assert cause in message
     assert not (tmp_path / "out").exists()
     assert cdisan(*command, "--allow-unprobed")[0] == 0
+
+
+def test_probes_that_run_along_x_and_y_in_turn_are_recognised():
+    true = np.multiply.outer(EVEN, np.ones((24, 24)))
+    true[2, :12, :12] = true[2, 12:, 12:] = -120
+    result = reduce(
+        probed_frames(fields(1, (24, 24)), true, halves=False), sequence=tags_for(3, False)
+    )
+    inner = np.ix_(*[np.r_[:10, 14:24]] * 2)
+    np.testing.assert_array_equal(result.probe_phases.value[2][inner], true[2][inner])
+    np.testing.assert_allclose(result.best.data[inner], 0, atol=1e-8)
+    assert any("opposite phase" in note for note in result.notes)
+
+
+def test_wrong_phases_under_static_speckles_raise_the_variance_and_a_note():
+    frames = probed_frames(fields(40, (24, 24), static=1), [0, 85, 115], planet=3, photons=7)
+    wrong, right = (reduce(frames, sequence=THREE, probe_phases=p) for p in (None, [0, 85, 115]))
+    assert wrong.best.data.std() > 10 * right.best.data.std()
+    assert 0.5 < pull(wrong.best, 3) < 2
+    assert pull(right.best, 3) == pytest.approx(1, abs=0.15)
+    assert ["RESIDUAL" in " ".join(each.notes) for each in (wrong, right)] == [True, False]

@@ -8,6 +8,7 @@ from astropy.table import Table
 from scipy.ndimage import gaussian_filter1d
 
 from cdisan_reduce import Reducer, merge, reduce
+from cdisan_reduce.moments.screening.probe_steps import ProbeMeter
 from support.oracle import paper_images
 from support.pairwise import fields, probed_frames, tags_for
 from support.recordings import write_cube
@@ -114,3 +115,44 @@ def test_a_step_without_probes_is_left_out():
     )
     np.testing.assert_allclose(result.best.data, PLANET, atol=1e-8)
     assert (result.best.meta["NSETS"], result.best.meta["NDROPPED"]) == (4, 20)
+
+
+@pytest.mark.parametrize("dimmed", [slice(40, 44), slice(100, None)])
+def test_cloud_over_a_halo_that_the_probes_do_not_measure_is_no_step(dimmed):
+    light = np.ones(128)
+    light[dimmed] = 0.05
+    frames = probed_frames(fields(128), [0, 90], planet=60) * np.repeat(light, 10)[:, None, None]
+    result = reduce(np.random.default_rng(4).poisson(frames) * 1.0, corrected=False)
+    assert result.best.meta["NSTEPS"] == 1
+    assert "as under cloud" in result.notes[0]
+
+
+def test_a_long_recording_is_surveyed_only_if_its_probes_jump(monkeypatch):
+    monkeypatch.setattr("cdisan_reduce.engine.probe_steps._SMALL", 0)
+    measured, levels = [], ProbeMeter.levels
+    monkeypatch.setattr(
+        ProbeMeter, "levels", lambda self, batch: measured.append(len(batch)) or levels(self, batch)
+    )
+    frames = probed_frames(fields(600), [0, 90], amplitude=np.linspace(20, 26, 600))
+    assert reduce(frames, corrected=False).best.meta["NSTEPS"] == 1
+    assert sum(measured) < 100
+    frames = probed_frames(fields(600), [0, 90], amplitude=np.repeat([20, 26], [587, 13]))
+    assert reduce(frames, step_images=True).steps.table["first_set"].tolist() == [0, 587]
+
+
+def test_workers_follow_the_steps(tmp_path):
+    _, frames = control_loop(3, 12, photons=5)
+    write_cube(tmp_path / "raw.fits", frames, {"MODSEQ": ",".join(tags_for(2))})
+    alone = reduce(tmp_path)
+    np.testing.assert_allclose(reduce(tmp_path, workers=2).best.data, alone.best.data, atol=1e-9)
+
+
+def test_derotation_follows_the_steps_and_turns_the_coherent_image_too():
+    sky = {"center": (6, 5), "drift": False}
+    turned = reduce(control_loop(3, 12)[1], angles=np.zeros(360), **sky)
+    np.testing.assert_allclose(turned.best.data, PLANET, atol=1e-6)
+    field = fields(20, static=1)
+    turned = reduce(probed_frames(field, [0, 90], planet=PLANET), angles=np.full(200, 180.0), **sky)
+    np.testing.assert_allclose(
+        turned.coherent.data[:11, :13], abs(field[0, 10::-1, 12::-1]) ** 2, atol=1e-6
+    )

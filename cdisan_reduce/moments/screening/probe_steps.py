@@ -28,9 +28,11 @@ _FEW_SETS = 16  # too few to tell a jump from the scatter, and too few for a nig
 _FLARE = 2.0  # times the speckles: with fainter probes, that is an open loop
 _FEWEST_PIXELS = 8  # in the sample, for their scatter to tell the error of their mean
 _REMEMBERED = 64  # sets of a live stream
-_GLANCE = 8  # of a steady stream, one set in so many is measured
+_GLANCE = 8  # of a steady stream, one set in so many is measured, and so many of the last
 _IN_PROPORTION = 0.85  # of the probes' fall: speckles that fall further were dug, not clouded
 _GLITCH = 3  # sets: a fault can spoil one, and a part of each of its neighbours
+_ROOM = 4.0  # sigmas by which noise may hide a jump from a narrow window
+_MOSTLY = 0.8  # of the sets with fainter probes: the share that weather must explain
 _WIDTHS = (1, 2, 4, 8, 16, 32)  # the sets on each side of a jump over which it is measured
 
 
@@ -132,12 +134,13 @@ def gap_between(first: Levels, second: Levels) -> float:
 
 def beyond_starlight(levels: Levels) -> bool:
     """Tell whether the probes of some sets span more than varying starlight would explain."""
-    return bool(len(seen := _seen(levels)) and _changes(levels.select(seen)))
+    return bool(len(seen := _seen(levels)) and _changes(levels.select(seen), few=False))
 
 
 def _jumps(levels: Levels) -> list[int]:
     """Return the sets at which a probe changes far more suddenly than it does elsewhere."""
     count, found = len(levels.probe), list[int]()
+    room = np.full((count + 1, levels.probe.shape[1]), np.inf)  # for a jump, before each set
     running = np.pad(np.cumsum([levels.probe, levels.error**2], axis=1), ((0, 0), (1, 0), (0, 0)))
     for width in (width for width in _WIDTHS if 4 * width <= count):
         means, variances = (running[:, width:] - running[:, :-width]) / width
@@ -146,6 +149,10 @@ def _jumps(levels: Levels) -> list[int]:
         error = np.sqrt(np.maximum(variances[width:] + variances[:-width], 0) / width)
         usual = np.median(change / size, axis=0) / 0.6745 * size
         sudden = (change > SIGMAS * np.maximum(error, usual)) & (change > _JUMP * size)
+        # A wide window also shows a smooth change, which the narrower ones have ruled out.
+        here = slice(width, count - width + 1)
+        sudden &= maximum_filter1d(room, width + 1, axis=0)[here] > change
+        room[here] = np.minimum(room[here], change + _ROOM * np.maximum(error, usual))
         score = change.sum(axis=1)
         peaks = sudden.any(axis=1) & (score == maximum_filter1d(score, 2 * width - 1))
         for first in (np.flatnonzero(peaks) + width).tolist():
@@ -154,10 +161,9 @@ def _jumps(levels: Levels) -> list[int]:
     return sorted(found)
 
 
-def _changes(levels: Levels) -> list[int]:
+def _changes(levels: Levels, few: bool) -> list[int]:
     """Cut sets whose probes change all the time, wherever they have measurably changed."""
     probe, error = levels.probe, levels.error
-    few = len(probe) <= _FEW_SETS
     smooth = probe if few else median_filter(probe, (5, 1), mode="nearest")
     high, low = smooth.max(axis=0), smooth.min(axis=0)
     wide = high > low * (1 + _JUMP if few else _STARLIGHT)
@@ -190,24 +196,31 @@ def _is_weather(levels: Levels, starts: list[int], gradual: bool) -> bool:
     halo = np.array([np.median(part.halo) for part in parts])
     top = probe.argmax()
     light = probe / probe[top]
-    speckles = 1 + (halo - halo[top]) / (np.median(parts[top].speckles) / probe[top] + 1e-300)
+    # Noise raises the speckles that the probes measure; other starlight deepens the halo's fall.
+    measured = np.array([np.median(part.speckles) for part in parts]) / (abs(probe) + 1e-300)
+    speckles = 1 + (halo - halo[top]) / (measured[top] + 1e-300)
     with np.errstate(invalid="ignore"):
-        # The seeing may improve while a cloud comes slowly, but not from one set to the next.
-        faintest = light**1.5 - _JUMP if gradual else _IN_PROPORTION * light - _TOLERANCE
-        cloud = (speckles < light**0.5) & (speckles > faintest)
+        cloud = speckles < light**0.5
+        if light[-1] < 1 - _JUMP:  # What does not come back may have been dug out by a loop.
+            # The seeing may improve while a cloud comes slowly, but not from one set to the next.
+            least = light**1.5 - _JUMP if gradual else _IN_PROPORTION * light - _TOLERANCE
+            cloud &= measured > least * measured[top]
     gone = probe < np.maximum(SIGMAS * error / _SHARED, 1e-6 * probe[top])
     # A control loop too dims the probes with the speckles, but again and again, and for good.
     if len(parts) > 2 and not gradual and (np.diff(probe) < 0).all() and not gone.any():
         return False
     lower = light < 1 - (0.5 if gradual else _JUMP)
-    return bool(lower.any() and (cloud | gone | (speckles > _FLARE))[lower].all())
+    sets = np.array([len(part.probe) for part in parts]) * lower
+    return bool(sets[cloud | gone | (speckles > _FLARE)].sum() > _MOSTLY * sets.sum())
 
 
-def find_steps(levels: Levels, halves: bool, *, stepped: bool = False) -> list[int]:
+def find_steps(
+    levels: Levels, halves: bool, *, stepped: bool = False, more: bool = False
+) -> list[int]:
     """Return the indices of the sets that begin a new step; none if the probes are steady.
 
     Recordings with `halves` come from the sky as a rule, so a slow fade in them is cloud. One that
-    is known to be `stepped` has no weather.
+    is known to be `stepped` has no weather. With `more`, these are only the last of many sets.
     """
     seen = _seen(levels)
     if len(seen) < 2:
@@ -215,13 +228,15 @@ def find_steps(levels: Levels, halves: bool, *, stepped: bool = False) -> list[i
     levels = levels.select(seen)
     if (levels.probe < -np.maximum(SIGMAS * levels.error, _TOLERANCE)).any() and not stepped:
         return []  # Probes only add light, so some frames are out of step with their tags.
-    jumps = _jumps(levels)
+    jumps, few = _jumps(levels), len(seen) <= _FEW_SETS and not more
     starts = sorted(
         first + index
         for first, stop in pairwise([0, *jumps, len(seen)])
-        for index in (0, *_changes(levels.select(slice(first, stop))))
+        for index in (
+            0,
+            *_changes(levels.select(slice(first, stop)), few or (stepped and not halves)),
+        )
     )[1:]
-    few = len(seen) <= _FEW_SETS
     slow = starts != jumps and 2 * len(starts) < len(seen)
     if not starts or few or stepped:
         return seen[starts].tolist()
@@ -248,16 +263,18 @@ class StepWatch:
             return []
         past = [] if self._past is None else [self._past]
         if past:
-            some = slice((len(batch) - 1) % _GLANCE, None, _GLANCE)
-            glance = self._meter.levels(batch.select(some))
-            usual = past[0].select(slice(-self._since, None))
-            looks = (glance.select(part) for part in (slice(None), slice(-1, None)))
+            usual, sets = past[0].select(slice(-self._since, None)), np.arange(len(batch))
+            glance = self._meter.levels(
+                batch.select((sets % _GLANCE == 0) | (sets >= len(sets) - _GLANCE))
+            )
+            last = glance.select(slice(-min(_GLANCE, len(batch)), None))
+            looks = glance, last, last.select(slice(-1, None))
             if not any(gap_between(usual, look) for look in looks):
-                self._remember(Levels.joined([*past, glance]), self._since + len(glance.probe))
+                self._remember(last, len(last.probe))
                 return []
         levels = Levels.joined([*past, self._meter.levels(batch)])
         before = len(levels.probe) - len(batch)
-        found = find_steps(levels, has_halves(batch.cycle), stepped=self._stepped)
+        found = find_steps(levels, has_halves(batch.cycle), stepped=self._stepped, more=bool(past))
         # A faint change may show only after its first sets were summed. Its step then begins now.
         found = sorted({max(start, before) for start in found if start > before - self._since})
         self._stepped |= bool(found)
