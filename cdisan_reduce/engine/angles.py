@@ -17,7 +17,7 @@ from ..geometry import Floats
 from ..instrument import sky
 from ..io.angles import read_angles
 from ..io.cards import number, value
-from ..io.wcs import header_wcs, parse_pointing
+from ..io.wcs import parse_pointing
 from ..quiet import quietly
 from ..sources.layouts.cubes import Cube
 from ..sources.recording import Recording
@@ -109,7 +109,7 @@ def _target(job: Job) -> tuple[float, float]:
     if job.settings.pointing is not None:
         return parse_pointing(job.settings.pointing)
     header, first = job.source.header, job.recording.cubes[0]
-    target, wcs = sky.header_place(header, job.settings.card_names), header_wcs(header)
+    target, wcs = sky.header_place(header, job.settings.card_names), job.own_wcs
     # The cameras that have a preset write their pointing with more care than their WCS.
     if sky.on_sky(wcs) and not (target and first.pose.case):
         ra, dec = sky.sky_positions(wcs, *np.transpose([job.star.center]))

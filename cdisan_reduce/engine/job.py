@@ -55,6 +55,8 @@ class Job:
         What the user gave, so that the source can be opened again in another phase.
     notes : tuple of str
         Warnings that belong to neither the source nor the calibration.
+    own_wcs : astropy.wcs.WCS or None
+        The frames' own WCS within the window, if it has sky axes.
     """
 
     source: Source
@@ -66,6 +68,7 @@ class Job:
     probe_steps: Mapping[int, Screening | None] = field(default_factory=dict, repr=False)
     inputs: Any = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
+    own_wcs: Any = field(default=None, repr=False)
 
     @property
     def recording(self) -> Recording:

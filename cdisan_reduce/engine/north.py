@@ -29,7 +29,6 @@ from .turning import (
     fixed_bearing,
     has_unrotated_wcs,
     mirrored_axis,
-    own_wcs,
     sky_wcs,
 )
 
@@ -56,7 +55,7 @@ def _at_angle(job: Job, turn: float, north: North, source: str, *notes: str) -> 
 
 def _without_north(job: Job, *notes: str) -> Job:
     """Keep the frames' own WCS, unless a preset knows that it cannot hold."""
-    overruled = first_pose(job).case and own_wcs(job)
+    overruled = first_pose(job).case and job.own_wcs
     return _with(job, sky_wcs(job, North.UNKNOWN) if overruled else None, *notes)
 
 
@@ -81,7 +80,7 @@ def _steady(job: Job, turning: Turning) -> Job:
     """Orient a recording that turns too little to smear a planet, by its mean angle."""
     settings, turn = job.settings, float(turning.of_set.mean())
     told = first_pose(job).case or settings.asks_rotation or settings.angle_offset is not None
-    if not told and own_wcs(job):
+    if not told and job.own_wcs:
         if north_of(turning.wcs) is North.KNOWN or not has_unrotated_wcs(job):
             return job
         return _with(

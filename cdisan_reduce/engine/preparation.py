@@ -15,9 +15,10 @@ from ..errors import InputError
 from ..headers import record_step
 from ..instrument.calibration import load_calibration
 from ..instrument.cameras import first_headers
+from ..instrument.sky import has_sky_axes
 from ..io.cards import value
 from ..io.metadata import product_header, set_times
-from ..io.wcs import celestial_wcs, wcs_cards
+from ..io.wcs import celestial_wcs, header_wcs, wcs_cards
 from ..moments.accumulator import Acquisition
 from ..moments.screening.screen import Screening
 from ..settings.schema import Settings, options_of
@@ -161,5 +162,6 @@ def _job_for(source: Source, settings: Settings, inputs: Any) -> Job:
         acquisition=acquisition,
         inputs=inputs,
         notes=notes,
+        own_wcs=wcs if has_sky_axes(header_wcs(header)) else None,
     )
     return orient(job)

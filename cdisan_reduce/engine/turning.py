@@ -17,7 +17,7 @@ from ..geometry import Floats
 from ..instrument import sky
 from ..instrument.orientation import Orientation, Pose, orientations_of, pose_of
 from ..instrument.sky import North
-from ..io.wcs import header_wcs, parse_pointing
+from ..io.wcs import parse_pointing
 from ..sources.layouts.cubes import Cube
 from ..sources.recording import Recording
 from .angles import FrameAngles, find_parallactic, given_angles, has_recorded_angles
@@ -63,12 +63,6 @@ class _Bearing:
     notes: tuple[str, ...] = ()
 
 
-def own_wcs(job: Job) -> WCS | None:
-    """Return the frames' own WCS, if it has sky axes."""
-    wcs = header_wcs(job.source.header)
-    return wcs if sky.has_sky_axes(wcs) else None
-
-
 def first_pose(job: Job) -> Pose:
     """Return how the first frames lie on the sky."""
     if isinstance(job.source, Recording):
@@ -82,7 +76,7 @@ def mirrored_axis(job: Job) -> str | None:
         return None if job.settings.mirrored == "none" else job.settings.mirrored
     if case := first_pose(job).case:
         return case.mirrored
-    wcs = own_wcs(job)
+    wcs = job.own_wcs
     if wcs is None or not sky.is_mirrored(wcs, job.star.center):
         return None
     # A rotated matrix cannot tell a mirror in y from one in x and half a turn. Its scales can.
@@ -226,7 +220,7 @@ def _bearing(job: Job) -> _Bearing:
         return _by_given_angles(job)
     if case := next((cube.pose.case for cube in job.recording.cubes if cube.pose.case), None):
         return _by_preset(job, case)
-    wcs = own_wcs(job)
+    wcs = job.own_wcs
     cases = orientations_of(job.settings.card_names.preset)
     if wcs is not None and cases and all(case.tracking == "field" for case in cases):
         return _by_wcs(job, wcs)
@@ -239,7 +233,7 @@ def _bearing(job: Job) -> _Bearing:
 
 def sky_wcs(job: Job, north: North, turn: float = 0.0) -> WCS:
     """Return the WCS of frames that have north up once they are turned by `turn` degrees."""
-    settings, wcs = job.settings, own_wcs(job)
+    settings, wcs = job.settings, job.own_wcs
     pointing = None
     if job.star.located and (wcs is None or first_pose(job).case):
         if settings.pointing is not None and wcs is None:
@@ -284,7 +278,7 @@ def evident_turning(job: Job) -> Turning | None:
         return None
     by_preset = any(cube.pose.case for cube in job.source.cubes)
     turns = job.settings.derotate is not False and has_recorded_angles(job.source)
-    if by_preset or turns or (_wcs_turns(job) and own_wcs(job)):
+    if by_preset or turns or (_wcs_turns(job) and job.own_wcs):
         return find_turning(job)
     cases = orientations_of(preset := job.settings.card_names.preset)
     if any(case.tracking == "pupil" for case in cases) and job.settings.angle_offset is None:

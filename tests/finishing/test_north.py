@@ -245,6 +245,14 @@ def test_a_wcs_that_turns_with_the_sky_gives_the_offset(tmp_path):
     assert_north(reduce(tmp_path / "1.fits", **QUICK).ip2)
 
 
+def test_a_window_keeps_the_star_at_its_place_on_the_sky(tmp_path):
+    wcs = tangent_wcs(STAR, 10)
+    path = write(tmp_path / "a.fits", {"PARANG": 10.0, **wcs.to_header()}, 10)
+    image = reduce(path, window="5:38,3:35", derotate=True, **QUICK).ip2
+    star = image.wcs.pixel_to_world(image.meta["STARX"], image.meta["STARY"])
+    assert star.separation(wcs.pixel_to_world(*STAR)) < 0.01 * u.mas
+
+
 def test_a_file_without_its_angle_takes_that_of_its_neighbours(tmp_path):
     for n, card in enumerate((175.0, "invalid", -999.0, -155.0)):
         times = {"DATE-OBS": f"2026-01-05T03:0{n}:00"}
