@@ -1,5 +1,6 @@
 """A source with its calibrations and frame steps, ready to be summed whole or in parts."""
 
+import logging
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +24,9 @@ from ..settings.schema import Settings
 from ..sources.banding import region_of
 from ..sources.recording import Recording
 from ..sources.source import Source
+from .gain import gain_checked
+
+log = logging.getLogger(__name__)
 
 
 class FrameStep(Protocol):
@@ -141,12 +145,17 @@ class Job:
 
     def finish(self, moments: Moments, *, quiet: bool = False) -> Reduction:
         """Close the ledger of some summed moments, and work out their images."""
+        header, doubts = self.acquisition.header, list[str]()
+        if not self.steps:  # A step may rescale the frames, and their noise with them.
+            header, doubts = gain_checked(moments, header, self.calibration)
+        for doubt in () if quiet else doubts:
+            log.warning("%s", doubt)
         ledger = replace(
             moments.ledger,
             incomplete={self.acquisition.key: self.source.n_dropped},
-            notes=(*self.notes, *self.source.notes, *self.calibration.notes),
+            notes=(*self.notes, *self.source.notes, *self.calibration.notes, *doubts),
         )
-        closed = replace(moments, ledger=ledger, header=self.acquisition.header)
+        closed = replace(moments, ledger=ledger, header=header)
         return solve(closed, quiet=quiet, allow_unprobed=self.settings.allow_unprobed)
 
     def finish_steps(self, steps: StepSum) -> Reduction:

@@ -216,7 +216,10 @@ class Readout:
 
         The exposure time is not compared, because darks and PSFs of another can be of use.
         """
-        if self.extension not in ("", frames.extension):
+        if self.extension and (cause := self.difference(frames, ("chip", "camera"))):
+            return cause
+        marks = [{r.card for r in each.readings if r.name == "chip"} for each in (self, frames)]
+        if self.extension not in ("", frames.extension) and not marks[0] & marks[1]:
             theirs = f"are from {frames.extension}" if frames.extension else "do not name theirs"
             return f"is one of several chips, EXTNAME = {self.extension!r}, and the frames {theirs}"
         if frames.strict:

@@ -1,5 +1,7 @@
 """Taking hot pixels and cosmic rays out of an image of a star."""
 
+from typing import Any
+
 import numpy as np
 from astropy.stats import mad_std
 from numpy.typing import NDArray
@@ -12,6 +14,9 @@ _ELLIPTICAL_FROM = 16  # From this many pixels the two further parameters can be
 _CORE_EXCESS = 0.08  # An Airy core departs from a Gaussian by less than this share of its peak.
 _SIGMA = 8
 _MOST_IN_CORE = 3
+_MOST_BLOTS = 6
+_LEAST_BLOT = 5  # A star narrower than a pixel may light four, and end as abruptly as a blot.
+_ABRUPT = 0.03  # The rim of a larger core is above this share of its top.
 _FAINTEST = 0.02  # The first Airy ring, at 1.7% of the peak, must never pass for a spike.
 _ABOVE_NEIGHBOURS = 3  # Starlight that is sampled at all is not this many times its local median.
 
@@ -44,6 +49,30 @@ def _mend_core(image: NDArray, core: NDArray[np.bool_], missing: NDArray[np.bool
     return spikes
 
 
+def _brightest_place(image: NDArray) -> tuple[NDArray, tuple[Any, ...] | None]:
+    """Return the image's local median, and the place of what stands out most in it, if any."""
+    smooth = ndimage.median_filter(image, 3)
+    # The second smoothing prefers a star to a clump of a few hot pixels.
+    place = np.unravel_index(np.argmax(ndimage.uniform_filter(smooth, 3)), image.shape)
+    return smooth, place if smooth[place] > _SIGMA * mad_std(np.diff(smooth, axis=1)) else None
+
+
+def _without_blots(image: NDArray) -> NDArray:
+    """Take out patches that end more abruptly than starlight can, if a star is then left."""
+    cleaned = image.copy()
+    for _ in range(_MOST_BLOTS):
+        smooth, place = _brightest_place(cleaned)
+        if place is None:
+            break
+        labels, _ = ndimage.label(cleaned > smooth[place] / 4)
+        patch = labels == labels[place]
+        rim = cleaned[ndimage.binary_dilation(patch) & ~patch]
+        if patch.sum() < _LEAST_BLOT or not rim.size or np.median(rim) > _ABRUPT * smooth[place]:
+            return cleaned if smooth[place] > _FAINTEST * image.max() else image
+        cleaned[patch] = np.median(rim)
+    return image
+
+
 def without_spikes(psf: NDArray) -> tuple[NDArray, bool, bool]:
     """Mend the bad pixels, hot pixels and cosmic rays in an image of a star without a pedestal.
 
@@ -51,11 +80,10 @@ def without_spikes(psf: NDArray) -> tuple[NDArray, bool, bool]:
     at the peak could not be mended.
     """
     missing = ~np.isfinite(psf)
-    image = np.where(missing, 0.0, psf)
-    smooth = ndimage.median_filter(image, 3)
-    # The second smoothing prefers a star to a clump of a few hot pixels.
-    place = np.unravel_index(np.argmax(ndimage.uniform_filter(smooth, 3)), image.shape)
-    if not smooth[place] > _SIGMA * mad_std(np.diff(smooth, axis=1)):
+    before = np.nanmax(psf)
+    image = _without_blots(np.where(missing, 0.0, psf))
+    smooth, place = _brightest_place(image)
+    if place is None:
         return image, False, False
     labels, _ = ndimage.label(smooth > _CORE_LEVEL * smooth[place], np.ones((3, 3)))
     core = labels == labels[place]
@@ -64,7 +92,6 @@ def without_spikes(psf: NDArray) -> tuple[NDArray, bool, bool]:
         core = np.zeros(image.shape, bool)
         y, x = np.unravel_index(np.argmax(np.where(near, smooth + 1e-6 * image, 0)), image.shape)
         core[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2] = True
-    before = image.max()
     in_core = _mend_core(image, core, missing)
     peak = image[core].max()
     excess = image - smooth

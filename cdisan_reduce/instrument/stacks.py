@@ -38,6 +38,7 @@ _DARK_SUBTRACTED = ("DARKSUB", "SUBDARK", "DARKCOR", "CALSTAT", "DARKCORR", "S_D
 _NOT_DONE = (None, False, "OMIT", "PERFORM", "SKIPPED")
 # Extensions named so, with a number, are consecutive frames. Others, such as CCD1, are chips.
 _FRAME_NAME = r"|.*(FRAME|IMAGE|IMG|EXP|READ|DARK|BIAS|FLAT|PSF|CUBE|DATA|PRIMARY).*"
+_OTHER_PLANES = r"ERR|VAR|UNC|RMS|SIG|STD|NOISE|DQ|QUAL|MASK|BPM|BAD|FLAG|WHT|WEIGHT"
 
 
 class Notes(list[str]):
@@ -123,21 +124,31 @@ class Frames:
             yield chunk if self.scale == 1 else chunk * self.scale
 
 
+def _stem(hdu: Hdu) -> str:
+    return hdu.name.upper().rstrip("0123456789_-. ")
+
+
 def chips_of(hdus: Sequence[Hdu]) -> list[tuple[str, Header, list[Image]]]:
     """Sort a file's first image, and the later ones like it, into the frames of each chip.
 
-    Returns the name of each chip's extension if only that tells it apart, its header and images.
+    Returns for each chip a name if there are several, its header, and its images.
     """
     found = [(hdu, image) for hdu in hdus if (image := image_of(hdu))]
-    kinds = [(im.shape, im.encoding.dtype, hdu.name.rstrip("0123456789_-. ")) for hdu, im in found]
     chips: dict[tuple[Any, ...], tuple[str, Header, list[Image]]] = {}
-    for (hdu, image), kind in zip(found, kinds, strict=True):
-        if kind == kinds[0]:
-            marks = tuple(stated(hdu.header, (*CHIP_CARDS, "DETECTOR")))
-            name = "" if re.fullmatch(_FRAME_NAME, kind[2]) else hdu.name
+    for hdu, image in found:
+        first, model = found[0]
+        of_frames = re.fullmatch(_FRAME_NAME, _stem(first))
+        other_plane = of_frames or _stem(first) == "SCI" or re.search(_OTHER_PLANES, _stem(hdu))
+        alike = (image.shape, image.encoding.dtype) == (model.shape, model.encoding.dtype)
+        if alike and not (other_plane and _stem(hdu) != _stem(first)):
+            marks = (*stated(hdu.header, (*CHIP_CARDS, "DETECTOR")), of_frames is None and hdu.name)
             header: Any = ChainMap(hdu.header, hdus[0].header)  # type: ignore[arg-type]
-            chips.setdefault((marks, name), (hdu.name, header, []))[2].append(image)
-    return [(name.upper() if len(chips) > 1 else "", *rest) for name, *rest in chips.values()]  # type: ignore[misc]
+            chips.setdefault(marks, (hdu.name.upper(), header, []))[2].append(image)
+    names = [name for name, _, _ in chips.values()]
+    if len(set(names)) < len(names) or not all(names):
+        names = [f"{name},{number}" for number, name in enumerate(names, 1)]
+    named = zip(names, chips.values(), strict=True)
+    return [(name if len(chips) > 1 else "", own, images) for name, (_, own, images) in named]
 
 
 def _in_file(path: Path, kind: str, cards: Cards) -> list[Frames]:

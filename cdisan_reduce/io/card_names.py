@@ -6,7 +6,9 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Annotated, Any, Literal
+
+import msgspec
 
 from ..errors import InputError
 
@@ -19,15 +21,16 @@ KINDS = (
 )  # fmt: skip
 
 # What a rule may say of the files that meet its conditions. The cameras page explains each.
+_Positive = Annotated[float, msgspec.Meta(gt=0, le=1e300)]
 _FACTS: dict[str, Any] = {
-    "kind": str,
+    "kind": Literal[KINDS],
     "filter": str,
     "warning": str,
-    "gain": int | float,
-    "saturation": int | float,
-    "linear_range": int | float,
-    "arcsec_per_pixel": int | float,
-    "densities": Mapping,
+    "gain": _Positive,
+    "saturation": _Positive,
+    "linear_range": _Positive,
+    "arcsec_per_pixel": _Positive,
+    "densities": dict[str, _Positive | Annotated[list[_Positive], msgspec.Meta(min_length=1)]],
 }
 
 
@@ -51,17 +54,15 @@ def _checked_rule(rule: Any) -> Mapping[str, Any]:
                 f"a rule asks that {card} is {wanted!r}",
                 "Give a regular expression, a number, or [from, to]",
             )
-    for name, item in rule.items():
-        wrong = name != "when" and not isinstance(item, _FACTS.get(name, ()))
-        if (
-            wrong
-            or (name == "kind" and item not in KINDS)
-            or (type(item) in (int, float) and item <= 0)
-        ):
+    for name in rule.keys() - {"when"}:
+        try:
+            msgspec.convert(rule[name], _FACTS[name])
+        except (KeyError, msgspec.ValidationError):
             raise InputError(
-                f"a rule says {name} = {item!r}",
-                f"Give one of {', '.join(_FACTS)}; a kind is one of {', '.join(KINDS)}",
-            )
+                f"a rule says {name} = {rule[name]!r}",
+                f"Give one of {', '.join(_FACTS)}; a number is positive, and a kind is one of "
+                + ", ".join(KINDS),
+            ) from None
     return {**rule, "when": {_card_name(card): wanted for card, wanted in when.items()}}
 
 
