@@ -122,7 +122,8 @@ def _outliers(image: NDArray) -> tuple[NDArray[np.bool_], NDArray]:
     from ccdproc import ccdmask  # It takes a second to import, and most runs do not need it.
 
     filled = np.where(np.isfinite(image), image, np.nanmedian(image))
-    marked = ccdmask(CCDData(filled, unit=u.one), lsigma=_OUTLIER_SIGMA, hsigma=_OUTLIER_SIGMA)
+    limits = {"lsigma": _OUTLIER_SIGMA, "hsigma": _OUTLIER_SIGMA}
+    marked = ccdmask(CCDData(filled, unit=u.one), byblocks=True, **limits)
     return marked, median_filter(filled, 7)
 
 

@@ -86,7 +86,8 @@ def simulate(
 
     header = fits.Header({"OBJECT": "simulated", "IMAGETYP": "science", "BUNIT": "adu"})
     header["EXPTIME"] = (scene.frame_time, "[s] of one frame")
-    header["GAIN"] = (scene.em_gain, "[electron/adu] after any multiplication")
+    if "photon" in scene.noises:
+        header["GAIN"] = (scene.em_gain, "[electron/adu] after any multiplication")
     header["PSFPEAK"] = (scene.psf_peak, "[adu] the unocculted star's peak in one frame")
     header["FWHM"] = (scene.fwhm, "[pixel] of the PSF")
     if scene.imaged:
