@@ -48,6 +48,6 @@ def gain_checked(
     if stated is None or found < stated * _TOO_QUIET:
         return header, []
     return header, [
-        f"The gain is stated as {stated:.3g} electrons a count, but the halves are so quiet that it "
-        f"is at least {found:.3g}. The photon limit is then too high: give `gain`."
+        f"The gain is stated as {stated:.3g} electrons a count, but the halves are so quiet that "
+        f"it is at least {found:.3g}. The photon limit is then too high: give `gain`."
     ]

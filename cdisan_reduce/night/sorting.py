@@ -198,6 +198,15 @@ def _darks_for(group: Group, darks: list[Group]) -> tuple[Group, ...]:
     return tuple({dark.label: dark for dark in chosen}.values())
 
 
+def _darks_of_any_exposure(science: Group, darks: list[Group]) -> tuple[Group, ...]:
+    """Choose the nearest dark of each exposure and gain, for frames that each have their own."""
+    readings = tuple(each for each in science.readout.readings if each.name not in _OF_A_STATE)
+    frames = replace(science.readout, readings=readings)
+    plain = (dark for dark in reversed(_by_nearness(darks, science)) if dark.kind == "dark")
+    nearest = {dark.readout: dark for dark in plain if not dark.readout.mismatch(frames, "dark")}
+    return tuple(sorted(nearest.values(), key=lambda dark: dark.readout.exposure or 0))
+
+
 def _of_this_star(science: Group, groups: list[Group], others: list[Group]) -> list[Group]:
     """List the PSFs or centring frames of the same star and night."""
     nights, band = (science.night, UNDATED), science.first.filter.casefold()
@@ -261,6 +270,11 @@ def _remarks(science: Group, group: Group) -> Iterator[str]:
 def _observation(
     science: Group, by_kind: dict[str, list[Group]], settings: Settings
 ) -> Observation:
+    if not settings.match_calibrations:
+        lenient = (replace(f, readout=replace(f.readout, strict=False)) for f in science.files)
+        science = replace(science, files=tuple(lenient))
+    varies = science.first.varies or settings.exposures is not None
+    find_darks = _darks_of_any_exposure if varies else _darks_for
     candidates = {
         "dark": [group for kind in DARK_KINDS if kind != "lamp_off" for group in by_kind[kind]],
         "flat": by_kind["flat"],
@@ -272,7 +286,7 @@ def _observation(
     for kind, groups in candidates.items():
         if getattr(settings, _OPTIONS.get(kind, kind)) is not None:
             continue
-        if found := _darks_for(science, groups) if kind == "dark" else _best(groups, science):
+        if found := find_darks(science, groups) if kind == "dark" else _best(groups, science):
             chosen[kind] = found
             notes += [note for group in found for note in _remarks(science, group)]
         elif kind in ("dark", "flat") or (kind == "psf" and not has_peak):

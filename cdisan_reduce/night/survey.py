@@ -40,6 +40,7 @@ class RawFile:
     attenuators: tuple[Reading, ...]
     sequence: str
     state: str  # the mirror state of all its frames, if a card gives one
+    varies: bool  # whether a table gives each frame its own exposure or gain
     mjd: float | None
     frames: int
     missing_frames: int
@@ -75,6 +76,13 @@ def _sequence(header: Header, hdus: list[Hdu], cards: Cards) -> str:
         except InputError:
             return "".join(str(listed).lower().split())
     return "untagged" if value(header, cards.state) is None else "split"
+
+
+def _varies(hdus: list[Hdu], cards: Cards) -> bool:
+    names = {"EXPTIME", *cards.exposure, *cards.gain_setting, *cards.em_gain}
+    tables = (hdu.header for hdu in hdus if hdu.name == "FRAMES")
+    columns = (str(table[key]) for table in tables for key in table if key.startswith("TTYPE"))
+    return any(column.strip().upper() in names for column in columns)
 
 
 def stamp_of(path: Path) -> Stamp:
@@ -114,6 +122,7 @@ def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> list[RawFile]
             attenuators=tuple(attenuators(header, cards)),
             sequence=sequence,
             state=str(value(header, cards.state) if sequence == "split" else "").lower(),
+            varies=_varies(hdus, cards),
             mjd=start_mjd(header, cards) or logged_mjd(path),
             frames=sum(image.n for image in images),
             missing_frames=sum(image.claimed - image.n for image in images),

@@ -48,6 +48,8 @@ ROUTINE = (
     "Only its name says",
     "was left out, because it",
     "which was subtracted",
+    "were taken as lamp-off flats",
+    "so it was multiplied by",
     "was allowed for",
     "was kept from becoming the star's peak",
     "A model stands in",
