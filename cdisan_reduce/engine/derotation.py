@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from .. import dq
 from ..estimators.paper import equation
 from ..estimators.variance import ENOUGH_SETS
-from ..finishing.adi import LEAST_THROUGHPUT, Adi, record_throughput
+from ..finishing.adi import LEAST_THROUGHPUT, MODES_AFTER_CDI, Adi, record_throughput
 from ..finishing.combine import LOSS_TO_MENTION, Block, Combiner, padded_grid
 from ..finishing.image import Planes, build
 from ..finishing.noise import local_mean
@@ -203,6 +203,7 @@ class Derotator:
         star, method, modes = self._job.star, self._job.settings.adi, self._job.settings.modes
         if method is None:
             return None
+        modes = modes or (MODES_AFTER_CDI if method == "pca" else None)
         header = best.meta.copy()
         made = Adi(
             partial(self._blocks, header["CDISPROD"]),
@@ -226,9 +227,9 @@ class Derotator:
             image.throughput.min(),
             image.throughput.max(),
         )
-        record_step(header, "adi", estimator=header["CDISPROD"], method=method, modes=image.modes)
+        record_step(header, "adi", estimator=header["CDISPROD"], method=method, modes=modes)
         header["CDISPROD"] = "adi"
-        record_adi(header, method, image.modes)
+        record_adi(header, method, modes)
         record_throughput(header, image.radii, image.throughput)
         header["ADISRC"] = (image.sources, "sources kept out of the ADI's model")
         header["VARFROM"] = ("rings", "the variance is scaled to the scatter on rings")

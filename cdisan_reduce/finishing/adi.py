@@ -26,6 +26,9 @@ from .pupil import fit_pupil
 LEAST_THROUGHPUT = 0.1
 """Pixels below it are masked: there ADI raises the noise tenfold, and the measure is poor."""
 
+MODES_AFTER_CDI = 1
+"""CDI leaves little but noise. In simulations, three components halved a planet for no gain."""
+
 _MOST_RINGS = 12  # The throughput is smooth in separation.
 _AZIMUTHS = 3
 _RINGS_APART = 3  # Planets three FWHM apart are injected together; their wings are under 0.5%.
@@ -45,7 +48,6 @@ class Corrected(NamedTuple):
     flags: Any
     radii: Floats
     throughput: Floats
-    modes: int | None
     sources: int
 
 
@@ -73,7 +75,7 @@ class Adi:
     new_center: Point
     psf: Psf
     method: str
-    modes: int | None = None
+    modes: int | None
 
     def _draw(self, shape: tuple[int, ...], planets: Floats) -> Floats:
         image = np.zeros(shape)
@@ -91,15 +93,14 @@ class Adi:
             data = planes.data + self._draw(planes.data.shape, there) * planes.good
             yield block._replace(planes=replace(planes, data=data))
 
-    def _pass(self, planets: Floats, modes: int | None) -> tuple[Planes, Any, int | None]:
-        """Return the plain ADI image with `planets` added, its DQ bits, and the modes used."""
-        model = fit_pupil(self._with(planets), self.method, modes)
+    def _pass(self, planets: Floats) -> tuple[Planes, Any]:
+        """Return the plain ADI image with `planets` added, and its DQ bits."""
+        model = fit_pupil(self._with(planets), self.method, self.modes)
         combiner = Combiner(self.center, self.shape, self.new_center)
         for block in model.subtracted(self._with(planets)):
             combiner.add(*block)
         data, good, variance, flags = combiner.result()
-        used = None if model.modes is None else len(model.modes)
-        return Planes.clean(data, ~good, variance), flags, used
+        return Planes.clean(data, ~good, variance), flags
 
     def _fit(self, data: Floats, weight: Floats, x: float, y: float) -> Floats:
         """Return the height of a source at a place, and its height times its offset in x and y."""
@@ -117,12 +118,12 @@ class Adi:
         # Where the mask leaves an offset undetermined, it is left at zero.
         return np.linalg.lstsq(design, data[part].ravel() * root, rcond=0.05)[0].astype(float)
 
-    def _without_sources(self) -> tuple[Floats, Planes, Any, int | None]:
+    def _without_sources(self) -> tuple[Floats, Planes, Any]:
         """Return the sources that null themselves in the blocks, and the pass that lacks them."""
         fwhm = self.psf.fwhm
         sources, steps, before = np.empty((0, 3)), np.empty(0), np.empty(0)
         for rounds in range(1, _MOST_ROUNDS + 1):
-            planes, flags, modes = self._pass(sources * [1, 1, -1], self.modes)
+            planes, flags = self._pass(sources * [1, 1, -1])
             weight = _weight(planes)
             known = len(sources)
             for place in source_places(find_blobs(planes.data, weight, fwhm, None), fwhm):
@@ -141,7 +142,7 @@ class Adi:
             sources[:, 2] += steps
             height = np.maximum(sources[:, 2:], _INJECTED_SIGMA * noise[:, None]).clip(1e-300)
             sources[:, :2] += np.clip(fits[:, 1:] / height, -fwhm / 4, fwhm / 4)
-        return sources, planes, flags, modes
+        return sources, planes, flags
 
     def _throughput(self, planes: Planes, add: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
         """Return some separations, and the share of a faint planet that `add` leaves at each."""
@@ -171,10 +172,10 @@ class Adi:
 
     def image(self) -> Corrected:
         """Make the image. Its variance is scaled, ring by ring, to the scatter that is left."""
-        sources, planes, flags, modes = self._without_sources()
+        sources, planes, flags = self._without_sources()
         negative = sources * [1, 1, -1]
         radii, throughput = self._throughput(
-            planes, lambda planets: self._pass(np.r_[negative, planets], modes)[0].data
+            planes, lambda planets: self._pass(np.r_[negative, planets])[0].data
         )
         radius = radius_map(self.shape, self.new_center)
         kept = np.interp(radius, radii, throughput) if len(radii) else np.zeros(self.shape)
@@ -186,9 +187,7 @@ class Adi:
         )
         data = planes.data / kept + self._draw(self.shape, sources)
         found = int(np.count_nonzero(sources[:, 2]))
-        return Corrected(
-            Planes.clean(data, ~good, variance), flags, radii, throughput, modes, found
-        )
+        return Corrected(Planes.clean(data, ~good, variance), flags, radii, throughput, found)
 
 
 def _weight(planes: Planes) -> Floats:

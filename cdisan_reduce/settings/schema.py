@@ -210,7 +210,7 @@ class Settings:
         "How to take what stays fixed in the pupil out of the blocks, for adi.fits: median or pca.",
         example="pca")
     modes: int | None = option(
-        "rotation", kinds.whole(1), "PCA's components. By default those above the noise, up to 10.",
+        "rotation", kinds.whole(1), "The principal components that PCA takes. By default, one.",
         example=3)
 
     workers: int = option("workers", kinds.whole(1), "The processes to use on this machine.", 1)
