@@ -1,5 +1,6 @@
 """The detector's non-linearity: each form of the curve, and each way into the reducer."""
 
+import pickle
 import shutil
 from dataclasses import replace
 
@@ -11,9 +12,12 @@ from astropy.table import Table
 from scipy.interpolate import RegularGridInterpolator
 
 from cdisan_reduce import InputError, Reducer, inject, reduce
+from cdisan_reduce.engine.preparation import prepare
+from cdisan_reduce.engine.steps import equip
 from cdisan_reduce.instrument.nonlinearity import load_nonlinearity
 from cdisan_reduce.io.cards import Cards
 from cdisan_reduce.night import reduce_night
+from cdisan_reduce.settings.config import load_settings
 from cdisan_reduce.simulation import Scene, simulate_night
 
 BEND = 4e-6
@@ -132,6 +136,20 @@ def test_each_state_gets_the_curve_of_its_own_em_gain(tmp_path):
     inject(tmp_path / "raw", tmp_path / "with", [(5, 5, 1e-5)], fwhm=2, nonlinearity=OF_GAINS)
     added = reduce(tmp_path / "with", nonlinearity=OF_GAINS, **QUICK).ip2.data - found.ip2.data
     assert added[5, 5] == pytest.approx(1e-5, rel=1e-5)
+
+
+def test_a_window_takes_its_own_pixels_polynomials(frames):
+    bends = np.random.default_rng(0).uniform(1e-6, 8e-6, SCENE.shape)
+    curves, options = np.array([0 * bends, 1 + 0 * bends, bends]), {"window": "4:14,2:13", **QUICK}
+    found = reduce(bent(frames, bends), dark=bent(1000, bends), nonlinearity=curves, **options)
+    same(found, reduce(frames, dark=1000, **options))
+
+
+def test_a_part_of_the_job_can_be_sent_to_a_worker(tmp_path, frames):
+    path = write_frames(tmp_path / "a.fits", np.rint(bent(frames)).astype("u2"))
+    job = equip(prepare(path, load_settings(nonlinearity=CURVE, **QUICK)))
+    sent = pickle.loads(pickle.dumps(job.part(0, 20)))
+    same(job.finish(sent.accumulate(0, 20)), reduce(straight(fits.getdata(path)), **QUICK))
 
 
 def test_linear_frames_and_normalised_flats_are_left_alone(tmp_path, frames):
