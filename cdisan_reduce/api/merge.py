@@ -1,13 +1,15 @@
 """Joining reductions of parts of a recording."""
 
 import os
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from ..engine.band_results import Bands
 from ..engine.north import orient_merged
 from ..engine.probe_phases import load_phases
 from ..errors import InputError, about
@@ -31,6 +33,20 @@ def _resolved(part: Part) -> Moments | Path:
     if isinstance(part, Moments):
         return part
     return Path(part) / "moments.fits" if os.path.isdir(part) else Path(part)
+
+
+def _by_band(parts: list[Any]) -> dict[str, list[Part]]:
+    """Gather the parts of each band, if the parts are `Bands` or the folders of such."""
+    bands, plain = defaultdict(list), False
+    for part in parts:
+        if isinstance(part, str | os.PathLike) and Path(part, "combined.fits").exists():
+            part = {path.parent.name: path for path in sorted(Path(part).glob("*/moments.fits"))}
+        plain |= not isinstance(part, Mapping)
+        for name, own in part.items() if isinstance(part, Mapping) else ():
+            bands[name].append(own)
+    if bands and plain:
+        raise InputError("only some of the parts have several bands", "Name one band's folders")
+    return bands
 
 
 def _start(part: Moments | Path) -> float:
@@ -70,14 +86,14 @@ def _disagreements(total: Moments, part: Moments, keep_phases: bool) -> list[str
 
 
 def merge(
-    parts: Part | Iterable[Part],
+    parts: Part | Bands | Iterable[Part | Bands],
     *,
     theta: Any = None,
     probe_phases: Any = None,
     allow_unprobed: bool = False,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-) -> Reduction:
+) -> Reduction | Bands:
     """Join the moments of parts of a recording, and work out the images.
 
     The parts must share their pixels and their probes' phases. Each keeps the calibration it was
@@ -99,7 +115,8 @@ def merge(
 
     Returns
     -------
-    Reduction
+    Reduction or Bands
+        Parts of several bands are merged band by band.
 
     Examples
     --------
@@ -111,7 +128,23 @@ def merge(
     """
     settings = Settings().updated(theta=theta, probe_phases=probe_phases)
     keep_phases = theta is None and probe_phases is None
-    given = [parts] if isinstance(parts, Moments | Reduction | str | os.PathLike) else parts
+    single = isinstance(parts, Moments | Reduction | Bands | str | os.PathLike)
+    given: list[Any] = [parts] if single else list(cast(Iterable, parts))
+    if bands := _by_band(given):
+        options: dict[str, Any] = {
+            "theta": theta,
+            "probe_phases": probe_phases,
+            "allow_unprobed": allow_unprobed,
+        }
+        merged = Bands(
+            {name: cast(Reduction, merge(own, **options)) for name, own in bands.items()}
+        )
+        if output is not None:
+            read = [_resolved(part) for own in bands.values() for part in own]
+            paths = (path for name in bands for path in product_paths(Path(output, name)))
+            check_outputs(paths, inputs=read, overwrite=overwrite)
+            merged.write(output, overwrite=overwrite)
+        return merged
     ordered = sorted(map(_resolved, given), key=_start)
     if not ordered:
         raise InputError("there is nothing to merge", "Name at least one moments file")

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+from collections.abc import Mapping
 
 from .arguments import add_output
 
@@ -29,4 +30,7 @@ def run(args: argparse.Namespace) -> None:
 
     names = "theta", "probe_phases", "allow_unprobed", "output", "overwrite"
     result = merge(args.parts, **{name: getattr(args, name) for name in names})
-    log.info("Wrote the products of %d sets in %s.", result.moments.n_sets, args.output)
+    what = (
+        f"{len(result)} bands" if isinstance(result, Mapping) else f"{result.moments.n_sets} sets"
+    )
+    log.info("Wrote the products of %s in %s.", what, args.output)

@@ -16,7 +16,7 @@ from astropy.stats import mad_std
 from astropy.table import Table
 
 from ..errors import InputError
-from ..finishing import contrast_curve, detect, remove_bias, snr_map
+from ..finishing import band_contrasts, contrast_curve, detect, remove_bias, snr_map
 from ..finishing.image import star_center
 from ..geometry import radius_map
 from ..instrument import sky
@@ -56,7 +56,9 @@ def _star(image: CCDData, psf: CCDData | None, settings: Settings, notes: list[s
     except InputError as error:
         measured = None
         notes.append(f"A model stands in for the PSF's shape, because {error.cause}.")
-    star = find_star(image.meta, image.wcs, image.shape, fwhm=settings.fwhm, psf=measured)
+    # Of a width for each band, the image's header holds its own.
+    fwhm = None if isinstance(settings.fwhm, list) else settings.fwhm
+    star = find_star(image.meta, image.wcs, image.shape, fwhm=fwhm, psf=measured)
     if star.fwhm is None:
         notes.append(
             f"Nothing gives the width of the PSF, so the search takes it to be {star.width:g} "
@@ -86,6 +88,8 @@ def _noise_left(searched: CCDData, candidates: Table, fwhm: float) -> Record:
 
 def _plain(item: Any) -> Any:
     """Return a cell of a table as JSON holds it."""
+    if item is np.ma.masked:
+        return None
     item = item.item() if isinstance(item, np.generic) else item
     return None if isinstance(item, float) and not math.isfinite(item) else item
 
@@ -107,6 +111,14 @@ def _middle_limit(curve: Table | None) -> Record:
     names = {"contrast": "limit", "separation": "limit_separation"}
     names["separation_arcsec"] = "limit_arcsec"
     return {fact: _plain(row[name]) for name, fact in names.items() if name in row.colnames}
+
+
+def _in_each_band(store: Store, candidates: Table, searched: CCDData, labels: Record) -> Table:
+    """Add each band's contrast to the candidates of a combination; `labels` are their folders."""
+    folders = {name: store.folder / label for name, label in labels.items()}
+    psfs = {name: optional_image(folder / "psf.fits") for name, folder in folders.items()}
+    images = {name: folder / DEBIASED for name, folder in folders.items()}
+    return band_contrasts(candidates, searched, images, psfs=psfs)
 
 
 def _write(store: Store, folder: Path, images: dict[str, CCDData], tables: Record) -> list[Path]:
@@ -147,6 +159,8 @@ def analyse(
 
     search: dict[str, Any] = {"fwhm": fwhm, "psf": psf, "sigma": settings.sigma}
     candidates = detect(searched, **search)
+    if labels := known.get("band_labels"):
+        candidates = _in_each_band(store, candidates, searched, labels)
     images["snr.fits"] = snr_map(searched, fwhm=fwhm, exclude=list(candidates.iterrows("x", "y")))
     tables = {"candidates": candidates}
     try:

@@ -38,21 +38,24 @@ _SCALE_TOLERANCE = 2e-3
 
 
 def combinable(outcomes: list[Outcome]) -> dict[str, list[Outcome]]:
-    """Name each set of observations that share a target, filter, camera and unit across nights.
+    """Name each set of observations that share a target, band, camera and unit across nights.
 
     A ruined observation would only spoil the others, so it is left out.
     """
     alike = defaultdict(list)
     for outcome in outcomes:
         facts = outcome.facts
-        if outcome.verdict.grade != RUINED and (target := target_key(facts["target"])):
+        usable = outcome.verdict.grade != RUINED and "members" not in facts
+        if usable and (target := target_key(facts["target"])):
             scale = facts["unit"], None if facts["unit"] == "contrast" else facts["exposure"]
-            alike[target, facts["filter"].casefold(), facts["camera"], scale].append(outcome)
+            alike[
+                target, facts["filter"].casefold(), facts.get("band"), facts["camera"], scale
+            ].append(outcome)
     taken: set[str] = set()
     named = {}
     for members in alike.values():
         if len({member.night for member in members}) > 1:
-            words = filter(None, (members[0].facts["target"], members[0].facts["filter"]))
+            words = filter(None, map(members[0].facts.get, ("target", "filter", "band")))
             named[distinct("_".join(map(safe_name, words)), taken)] = members
     return named
 

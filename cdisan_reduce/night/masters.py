@@ -8,6 +8,7 @@ from typing import Any
 
 from astropy.nddata import CCDData
 
+from ..bands import Band
 from ..errors import InputError
 from ..instrument.masters import bad_pixel_map, make_master
 from ..instrument.nonlinearity import Nonlinearity, load_nonlinearity
@@ -59,9 +60,9 @@ class Masters:
 
         return {**self.store.step(label, "master", key, work), "path": path}
 
-    def _master(self, group: Group, notes: list[str]) -> Path:
+    def _master(self, group: Group, notes: list[str], whole: Band) -> Path:
         """Return a group's master. A file that cannot be read is reported and left out."""
-        darks = [self._master(dark, notes) for dark in group.darks]
+        darks = [self._master(dark, notes, whole) for dark in group.darks]
         first = group.first
         if first.kind == "bad_pixels":
             return first.path
@@ -72,7 +73,7 @@ class Masters:
                 try:
                     curve = self._curve(paths[0], first.cards)
                     master, said = make_master(
-                        first.kind, paths, first.readout, first.cards, darks, curve
+                        first.kind, paths, first.readout, first.cards, darks, curve, whole
                     )
                     return master, {"unread": unread, "notes": said}
                 except InputError as error:
@@ -81,7 +82,8 @@ class Masters:
                     paths.remove(Path(error.path))
                     unread.append([os.fspath(error.path), f"{error.cause}; it was left out"])
 
-        record = self._stored(group.label, self._key(group), build)
+        key = self._key(group) if whole.planes == 1 else key_of(self._key(group), whole)
+        record = self._stored(group.label, key, build)
         self.problems += [Problem(Path(name), cause) for name, cause in record["unread"]]
         notes += record["notes"]
         return record["path"]
@@ -92,7 +94,7 @@ class Masters:
         keys, notes, science = {}, list[str](), observation.science
         for kind, groups in observation.calibrations.items():
             try:
-                chosen[kind] = [self._master(group, notes) for group in groups]
+                chosen[kind] = [self._master(group, notes, science.first.band) for group in groups]
                 keys[kind] = [self._key(group) for group in groups]
             except InputError as error:
                 self.problems.append(Problem(Path(error.path or groups[0].first.path), error.cause))
@@ -103,7 +105,7 @@ class Masters:
             found = self._stored(
                 f"{science.night}/calibration/bad_pixels_{science.name}",
                 key_of(keys.get("dark"), keys.get("flat"), readout),
-                lambda: (bad_pixel_map(dark, flat, readout, cards), {}),
+                lambda: (bad_pixel_map(dark, flat, readout, cards, science.first.band), {}),
             )
             chosen["bad_pixels"] = [*chosen.get("bad_pixels", ()), found["path"]]
         if "center" in chosen:

@@ -2,7 +2,7 @@
 
 import errno
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -11,10 +11,10 @@ from astropy.table import Table
 
 from ..engine.workers import Workers
 from ..errors import InputError
-from ..io.records import key_of
+from ..io.records import Record, key_of
 from ..progress import warnings_about
 from ..settings.schema import REDUCING, Settings
-from . import combining
+from . import bands, combining
 from .analysis import analyse
 from .masters import Masters
 from .observing import reduce_observation
@@ -24,9 +24,11 @@ from .sorting import Observation
 from .state import Store
 from .summary import Outcome, planned, shown_path
 from .survey import Problem
-from .verdict import GOOD
+from .verdict import GOOD, RUINED
 
 log = logging.getLogger(__name__)
+
+Combining = Callable[[Store, str, list[Outcome]], tuple[list[Path], Record]]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
@@ -76,7 +78,10 @@ class Passes:
         work = partial(draw_pictures, store, label, outcome.facts)
         outcome.absorb(store.step(label, "pictures", key, work))
 
-    def _observe(self, observation: Observation, outcome: Outcome, masters: Masters) -> None:
+    def _observe(
+        self, observation: Observation, outcome: Outcome, masters: Masters
+    ) -> list[Outcome]:
+        """Reduce an observation and search it; or, if it has several bands, return those."""
         science = observation.science
         settings = self.settings.for_target(science.first.target, science.first.filter)
         chosen, calibration_key, notes = masters.for_observation(observation)
@@ -98,16 +103,44 @@ class Passes:
         )
         key = key_of(base, settings.fingerprint(*REDUCING), [file.stamp for file in science.files])
         outcome.absorb(self.store.step(outcome.label, "reduction", key, work))
-        self._analyse(outcome, settings)
+        if "bands" not in outcome.facts:
+            self._analyse(outcome, settings)
+            return []
+        members, records = [], outcome.facts.pop("bands")
+        for name, record in records.items():
+            facts = {**outcome.facts, "band": name}
+            members.append(Outcome(outcome.night, f"{outcome.name}/{name}", facts, outcome.notes))
+            members[-1].absorb({**record, "key": outcome.key})
+        return members
 
-    def _combine(self, name: str, members: list[Outcome]) -> Outcome:
-        facts = {key: members[0].facts[key] for key in ("target", "filter")}
-        facts |= {key: sum(m.facts[key] for m in members) for key in ("files", "frames")}
+    def _search_bands(self, outcome: Outcome, members: list[Outcome]) -> None:
+        """Search each band of an observation, which then stands for their combination."""
+        settings = self.settings.for_target(outcome.facts["target"], outcome.facts["filter"])
+        for member in members:
+            with _contained(member):
+                self._analyse(member, settings)
+            if not member.error:
+                _announce(member)
+        usable = [member for member in members if member.verdict.grade != RUINED]
+        self._combine(
+            outcome, usable or [m for m in members if not m.error] or members, bands.combine
+        )
+
+    def _combined(self, name: str, members: list[Outcome], how: Combining) -> Outcome:
+        facts = {key: sum(m.facts[key] for m in members) for key in ("files", "frames")}
+        filters = {m.facts["filter"].casefold(): m.facts["filter"] for m in reversed(members)}
+        facts |= {
+            "target": members[0].facts["target"],
+            "filter": ", ".join(reversed(filters.values())),
+        }
+        return self._combine(Outcome(combining.COMBINED, name, facts), members, how)
+
+    def _combine(self, outcome: Outcome, members: list[Outcome], how: Combining) -> Outcome:
+        facts = outcome.facts
         facts["members"] = [member.label for member in members]
         facts["doubted"] = [member.label for member in members if member.verdict.grade != GOOD]
-        outcome = Outcome(combining.COMBINED, name, facts)
         with _contained(outcome):
-            work = partial(combining.combine, self.store, outcome.label, members)
+            work = partial(how, self.store, outcome.label, members)
             key = key_of([member.key for member in members], combining.RULES)
             outcome.absorb(self.store.step(outcome.label, "combination", key, work))
             self._analyse(outcome, self.settings.for_target(facts["target"], facts["filter"]))
@@ -119,15 +152,19 @@ class Passes:
         """Reduce what is new or changed, write the reports, and return the summary."""
         masters = Masters(self.store, self.settings)
         outcomes = [planned(observation, self.settings) for observation in observations]
-        for observation, outcome in zip(observations, outcomes, strict=True):
+        for observation, outcome in list(zip(observations, outcomes, strict=True)):
             attempt = key_of(observation)
             if live and attempt in self._failed:
                 outcome.error = self._failed[attempt]
                 continue
+            members = []
             with _contained(outcome):
-                self._observe(observation, outcome, masters)
+                members = self._observe(observation, outcome, masters)
             if outcome.error:
                 self._failed[attempt] = outcome.error
+            elif members:
+                self._search_bands(outcome, members)
+                outcomes += members
             else:
                 _announce(outcome)
         unread = [Problem(Path(p), why) for o in outcomes for p, why in o.facts.get("unread", ())]
@@ -135,6 +172,9 @@ class Passes:
         for problem in problems:
             log.warning("%s: %s.", shown_path(problem.path, self.raw), problem.cause)
         if self.settings.combine:
-            groups = combining.combinable(outcomes)
-            outcomes += [self._combine(name, members) for name, members in groups.items()]
+            ways = (
+                (combining.combinable(outcomes), combining.combine),
+                (bands.across_filters(outcomes), bands.combine),
+            )
+            outcomes += [self._combined(n, m, how) for found, how in ways for n, m in found.items()]
         return publish(self.store, outcomes, problems, self.raw, self.settings, live=live)

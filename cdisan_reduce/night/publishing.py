@@ -31,7 +31,8 @@ def publish(
     configuration that gave those stays. If every observation fails so, nothing is replaced.
     """
     folder, failed = store.folder, [outcome for outcome in outcomes if outcome.error]
-    kept = [outcome for outcome in failed if (folder / outcome.label / "ip1.fits").exists()]
+    images = "ip1.fits", "combined.fits"  # The second is that of several bands.
+    kept = [o for o in failed if any((folder / o.label / name).exists() for name in images)]
     for outcome in kept:
         outcome.recall(store)
         log.warning("%s keeps its earlier products, and %s stays.", outcome.label, SAVED_NAME)

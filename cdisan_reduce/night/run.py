@@ -65,7 +65,7 @@ def _begin(raw: PathLike, output: PathLike | None, config: Settings, *, overwrit
     if output is not None:
         check_folder(Path(output).resolve(), overwrite=overwrite)
         check_saving(config, output, overwrite=overwrite)
-    return Survey(Path(raw).resolve(), config.card_names, exclude=config.files)
+    return Survey(Path(raw).resolve(), config.card_names, config.files, config.band_axis)
 
 
 @log_level("cdisan_reduce", logging.ERROR)  # The warnings go into the plan.
@@ -76,9 +76,10 @@ def _rehearse(observation: Observation, masters: Masters, config: Settings) -> O
     try:
         chosen, _, notes = masters.for_observation(observation)
         outcome.notes += notes
-        job = prepare_observation(science, [file.path for file in science.files], chosen, config)
-        outcome.notes += [*job.recording.notes, *job.calibration.notes]
-        rehearse(job)
+        for job in prepare_observation(science, [f.path for f in science.files], chosen, config):
+            said = [*job.recording.notes, *job.calibration.notes]
+            outcome.notes += [note for note in said if note not in outcome.notes]
+            rehearse(job)
     except (InputError, OSError) as error:
         outcome.error = str(error).replace(f"{masters.store.folder}{os.sep}", "")
     return outcome

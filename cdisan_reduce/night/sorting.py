@@ -112,7 +112,8 @@ def _setup(file: RawFile, night: str, but: tuple[str, ...] = ()) -> tuple[Any, .
         setup += (target_key(file.target), file.attenuators)
     if file.kind == "science":
         # Without times, nothing says that two folders hold one recording.
-        return (*setup, file.sequence, file.path.parent if night == UNDATED else None)
+        folder = file.path.parent if night == UNDATED else None
+        return (*setup, file.sequence, file.band.planes, folder)
     return (*setup, readout.extension)
 
 

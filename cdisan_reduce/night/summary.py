@@ -116,8 +116,11 @@ class Outcome:
         records = [store.finished(self.label, step) for step in ("reduction", "analysis")]
         if all(records):
             self.notes.insert(0, "The results shown are those of an earlier run.")
-            for record in filter(None, [*records, store.finished(self.label, "pictures")]):
+            more = [store.finished(self.label, step) for step in ("combination", "pictures")]
+            for record in filter(None, [*records, *more]):
                 self.absorb(record)
+            if labels := self.facts.get("band_labels"):
+                self.facts["members"] = list(labels.values())
 
 
 def planned(observation: Observation, settings: Settings) -> Outcome:

@@ -8,6 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..bands import Band
 from ..errors import InputError
 from ..instrument.attenuation import attenuators
 from ..instrument.cameras import announce, cards_for
@@ -21,6 +22,7 @@ from ..io.fastfits.image import image_of
 from ..io.finding import find_files, is_fits_name
 from ..io.timing import logged_mjd, timing_path
 from ..progress import progress
+from ..sources.banding import whole_frames
 from ..tags import parse_cycle
 from .state import STATE_FOLDER
 
@@ -44,6 +46,7 @@ class RawFile:
     mjd: float | None
     frames: int
     missing_frames: int
+    band: Band  # its whole frames, with the planes that they have
     peak: float | None
     gain_known: bool  # in electrons for each count
     by_name: bool  # whether only its name told its kind
@@ -95,7 +98,9 @@ def stamp_of(path: Path) -> Stamp:
     return stamp
 
 
-def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> list[RawFile]:
+def _examine(
+    path: Path, stamp: Stamp, raw: Path, cards: Cards, band_axis: int | None
+) -> list[RawFile]:
     """Describe a file, or each chip of a calibration file. One of our own products is nothing."""
     hdus = scan_file(path)
     if "CDISPROD" in hdus[0].header:
@@ -109,7 +114,7 @@ def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> list[RawFile]
     sequence = _sequence(header, hdus, cards)
     kind, by_name = kind_of(header, cards, path.relative_to(raw), sequence != "untagged")
     if kind == "science":
-        images = [image for hdu in hdus if (image := image_of(hdu))]
+        images = [image for hdu in hdus if (image := image_of(hdu, band_axis))]
         chips = [(str(value(header, "EXTNAME") or "").upper(), header, images)]
     return [
         RawFile(
@@ -126,6 +131,7 @@ def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> list[RawFile]
             mjd=start_mjd(header, cards) or logged_mjd(path),
             frames=sum(image.n for image in images),
             missing_frames=sum(image.claimed - image.n for image in images),
+            band=_frames(images[0].axes),
             peak=max(number(header, cards.psf_peak) or 0, 0) or None,
             gain_known=conversion(header, cards) is not None,
             by_name=by_name,
@@ -138,6 +144,9 @@ def _examine(path: Path, stamp: Stamp, raw: Path, cards: Cards) -> list[RawFile]
 def _shared(readout: Readout) -> Readout:
     """Return an equal readout that is already in memory, because a night has a million files."""
     return readout
+
+
+_frames = lru_cache(maxsize=64)(whole_frames)
 
 
 def _with_science(files: list[RawFile]) -> list[RawFile]:
@@ -154,11 +163,13 @@ def _with_science(files: list[RawFile]) -> list[RawFile]:
 class Survey:
     """Looks through a raw folder and its subfolders, and rereads only what has changed."""
 
-    def __init__(self, raw: Path, cards: Cards, exclude: Iterable[Path] = ()):
+    def __init__(
+        self, raw: Path, cards: Cards, exclude: Iterable[Path] = (), band_axis: int | None = None
+    ):
         if not raw.is_dir():
             cause = "this is not a folder" if raw.exists() else "there is no such folder"
             raise InputError(cause, "Name the folder that holds the night's files", raw)
-        self.raw, self.cards = raw, cards
+        self.raw, self.cards, self._band_axis = raw, cards, band_axis
         self._excluded = {Path(name).resolve() for name in exclude}
         self._known: dict[Stamp, Sequence[RawFile | Problem]] = {}
         self._closed: list[Problem] = []
@@ -195,7 +206,7 @@ class Survey:
             for stamp in (stamp for stamp in stamps if stamp not in known):
                 path = Path(stamp[0])
                 try:
-                    known[stamp] = _examine(path, stamp, self.raw, self.cards)
+                    known[stamp] = _examine(path, stamp, self.raw, self.cards, self._band_axis)
                 except InputError as error:
                     known[stamp] = [Problem(path, f"{error.cause}; it was left out")]
                 advance(1)

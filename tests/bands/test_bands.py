@@ -15,24 +15,13 @@ from cdisan_reduce import Bands, InputError, Reducer, inject, inspect, merge, re
 from cdisan_reduce.cli.main import main
 from cdisan_reduce.finishing import add_planets, band_contrasts, combine_bands
 from cdisan_reduce.io.fastfits import pixels
+from support.bands import frames, spot
 from support.recordings import LAYOUTS, PAPER, write_cube, write_recording
 
 TAGS = {"MODSEQ": ",".join(PAPER)}
 QUICK = {"corrected": False}
 SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 80.0, "CRVAL2": -50.0}
 SKY |= {"CD1_1": -2e-6, "CD1_2": 1e-6, "CD2_1": 1e-6, "CD2_2": 2e-6}
-
-
-def spot(shape, x, y, fwhm=3.0):
-    rows, columns = np.indices(shape)
-    return np.exp2(-4 * ((columns - x) ** 2 + (rows - y) ** 2) / fwhm**2)
-
-
-def frames(seed=0, shape=(12, 16), sets=40, light=0.0):
-    rng = np.random.default_rng(seed)
-    field = rng.normal(0, 5, (sets, 1, *shape, 2)) @ [1, 1j]
-    probes = np.repeat([0, 20, -20, 20j, -20j], 2)[:, None, None]
-    return rng.poisson(abs(field + probes) ** 2 + light).reshape(-1, *shape).astype("u2")
 
 
 PLANES = np.stack([frames(seed, light=100 * (seed + 1)) for seed in range(3)], axis=1)
@@ -222,6 +211,16 @@ def test_bands_of_other_scale_turn_and_parity_are_aligned_and_their_errors_hold(
         table = band_contrasts(table, combined, images)
         pulls += [(table[f"contrast_{n}"] - 30) / table[f"contrast_{n}_err"] for n in images]
     assert abs(np.mean(pulls)) < 0.5 and 0.65 < np.std(pulls) < 1.4
+
+
+def test_parts_are_merged_band_by_band(tmp_path):
+    for name, part in zip("ab", np.split(PLANES, [320]), strict=True):
+        reduce(part, output=tmp_path / name, fwhm=2, **QUICK)
+    merged = merge([tmp_path / "a", tmp_path / "b"], output=tmp_path / "all")
+    assert [each.moments.n_sets for each in merged.values()] == [40] * 3
+    assert np.median(CCDData.read(tmp_path / "all/band2/ip2.fits").data) == pytest.approx(
+        300, abs=3
+    )
 
 
 def test_a_slip_is_mended_in_every_band(tmp_path):
