@@ -46,7 +46,7 @@ def _offsets_to(target: CCDData, source: CCDData) -> Floats:
             "only some of the bands have a plate scale", "Give `plate_scale` for each band"
         )
     ours, theirs = (sky.east_north(ccd.wcs, _center(ccd)) for ccd in (target, source))
-    return np.linalg.solve(ours, theirs)
+    return np.linalg.solve(ours, theirs).astype(np.float64)
 
 
 def _aligned(ccd: CCDData, onto: CCDData) -> tuple[Planes, np.ndarray]:

@@ -94,10 +94,10 @@ class Kind:
             raise InputError(f"`{name}` is {shown[:60]}", f"Give {self.wanted}", file) from None
 
     def _by_band(self, item: Any) -> list[Any]:
-        """Split what may be a value for each band. Pairs in text stand between semicolons."""
+        """Split what may be a value for each band. In text, slashes separate pairs."""
         depth = "," in self.metavar
         if isinstance(item, str):
-            return re.split(";" if depth else "[,;]", item)
+            return re.split("[/;]" if depth else "[,;]", item)
         if is_quantity(item):
             return list(item) if item.ndim > depth else []
         if hasattr(item, "tolist"):
