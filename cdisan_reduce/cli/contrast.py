@@ -43,8 +43,7 @@ def _beside(args: argparse.Namespace, image: Any) -> dict[str, Any]:
 
     reduction = solve(Moments.read(path), quiet=True)
     raw = reduction.raw
-    names = ("NSETS", "OBJECT", "DATE-OBS", "PSFPEAK")
-    if args.moments is None and any(raw.meta.get(n) != image.meta.get(n) for n in names):
+    if args.moments is None and not same_recording(raw, image):
         log.warning("%s is from another reduction. Give the right one with --moments.", path)
         return {}
     raw.mask = reduction.best.mask
@@ -66,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
             "the plot cannot have this name", "Give --plot a PNG, PDF or SVG file of its own", plot
         )
     moments = args.moments or Path(args.image).parent / "moments.fits"
-    inputs = [args.image, args.psf, args.angles, moments]
+    inputs = [args.image, args.psf, args.region, args.angles, moments]
     check_outputs([args.output, plot], inputs=inputs, overwrite=args.overwrite)
     options = star_options(args) | {"angles": args.angles}
     image = read_product(args.image, 2 if args.angles is None else 3)
@@ -76,7 +75,7 @@ def run(args: argparse.Namespace) -> None:
     with about(args.image):
         options |= _beside(args, image)
         curve = contrast_curve(
-            image, sigma=args.sigma, adi=args.adi, combine=args.combine, **options
+            args.image, sigma=args.sigma, adi=args.adi, combine=args.combine, **options
         )
     curve.meta["image"] = args.image
     with atomic_path(plot) as partial:

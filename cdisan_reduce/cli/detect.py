@@ -40,11 +40,11 @@ def run(args: argparse.Namespace) -> None:
     outputs = [path for path in (args.output, args.snr_map) if path is not None]
     if len(set(map(os.path.realpath, outputs))) < len(outputs):
         raise InputError("this is both the table and the S/N map", "Give two names", args.output)
-    check_outputs(outputs, inputs=[args.image, args.psf], overwrite=args.overwrite)
+    check_outputs(outputs, inputs=[args.image, args.psf, args.region], overwrite=args.overwrite)
     table = detect(args.image, threshold=args.threshold, sigma=args.sigma, **star_options(args))
     table.meta["image"] = args.image
     if args.snr_map is not None:
-        secure = table[table["significance"] >= SECURE_SIGMA].iterrows("x", "y")
+        secure = table[~(table["significance"] < SECURE_SIGMA)].iterrows("x", "y")
         star = {name: table.meta[name] for name in ("fwhm", "center")}
         snr = snr_map(args.image, exclude=secure, weighted=args.weighted, **star)
         write_product(snr, args.snr_map, overwrite=args.overwrite)
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
         log.info(
             "  x %(x).2f  y %(y).2f  separation %(separation).2f  pa %(pa).1f  "
             "contrast %(contrast).3g +- %(contrast_err).2g  "
-            "S/N %(snr).1f (%(significance).1f sigma)",
+            "S/N %(snr).1f (%(significance).1f sigma)  %(verdict)s: %(reason)s",
             dict(row),
         )
     if len(table):

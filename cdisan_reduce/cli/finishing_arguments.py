@@ -28,7 +28,19 @@ def add_star(parser: argparse.ArgumentParser) -> None:
         "--no-weights",
         dest="weighted",
         action="store_false",
-        help="take the noise to be even along each ring, whatever the variance says",
+        help="ignore what the image's variance says of how its noise changes",
+    )
+    add(
+        "--test",
+        choices=["matched", "ring"],
+        default="matched",
+        help="a matched filter over the whole region's noise (default), or one ring's apertures",
+    )
+    add("--region", metavar="F", help="an image that is not zero where to search")
+    add(
+        "--reduction",
+        metavar="DIR",
+        help="the folder with IMAGE's coherent.fits and parts.fits; by default that of IMAGE",
     )
 
 
@@ -48,4 +60,5 @@ def add_stacking(parser: argparse.ArgumentParser, *, required: bool) -> None:
 
 def star_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords that `add_star` stands for."""
-    return {name: getattr(args, name) for name in ("fwhm", "center", "psf", "psf_peak", "weighted")}
+    names = ("fwhm", "center", "psf", "psf_peak", "weighted", "test", "region", "reduction")
+    return {name: getattr(args, name) for name in names}

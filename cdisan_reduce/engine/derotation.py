@@ -23,6 +23,7 @@ from ..estimators.paper import equation
 from ..estimators.variance import ENOUGH_SETS
 from ..finishing.adi import LEAST_THROUGHPUT, MODES_AFTER_CDI, Adi, record_throughput
 from ..finishing.combine import LOSS_TO_MENTION, Block, Combiner, padded_grid
+from ..finishing.context import sky_parts
 from ..finishing.image import Planes, build
 from ..finishing.noise import local_mean
 from ..finishing.pupil import record_adi
@@ -262,8 +263,10 @@ class Derotator:
         ledger = replace(whole.moments.ledger, notes=(*whole.moments.ledger.notes, warning))
         header = whole.moments.header.copy()
         header["STARX"], header["STARY"] = self._job.star.center
+        name, count = whole.best.meta["CDISPROD"], len(self._images)
         return replace(
             whole,
+            _sky_parts=sky_parts(self._blocks(name), count, images[name], self._job.star.center),
             moments=replace(whole.moments, ledger=ledger, header=header),
             notes=(*whole.notes, *self._plan.notes, *notes),
             adi=adi,

@@ -173,12 +173,12 @@ class Apertures:
         return Ring(*_rings(planes, overlaps, owners, xs, ys, self.center, self.fwhm, most))
 
 
-def gaussian_sigma(snr: Floats, others: Floats) -> Floats:
-    """Return the Gaussian deviate that is as rare as Student's t from `others` apertures."""
-    tail = special.stdtr(others - 1, -np.abs(snr))
+def gaussian_sigma(snr: ArrayLike, freedom: ArrayLike) -> Floats:
+    """Return the Gaussian deviate that is as rare as Student's t with some degrees of freedom."""
+    tail = special.stdtr(freedom, -np.abs(snr))
     return -np.sign(snr) * special.ndtri(np.maximum(tail, 1e-300))
 
 
-def student_threshold(sigma: float, others: Floats) -> Floats:
-    """Return the S/N from `others` apertures that is as rare as a Gaussian `sigma`."""
-    return -special.stdtrit(others - 1, special.ndtr(-sigma))
+def student_threshold(sigma: float, freedom: ArrayLike) -> Floats:
+    """Return the S/N with some degrees of freedom that is as rare as a Gaussian `sigma`."""
+    return -special.stdtrit(freedom, special.ndtr(-sigma))

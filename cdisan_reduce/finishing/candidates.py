@@ -1,6 +1,7 @@
 """The table of candidates."""
 
 import logging
+import math
 from typing import Any
 
 import astropy.units as u
@@ -12,12 +13,26 @@ from scipy import special
 from ..errors import InputError
 from ..geometry import Point
 from ..instrument import sky
+from .context import context_of
 from .image import ImageLike, Planes, as_ccd, described_table, names_its_file, positive
 from .rings import apertures_for
 from .search import Candidate, Search
 from .star import ScaledStar, describe_star
+from .vetting import DETECTION_SIGMA, Vetter, Vetting
 
 log = logging.getLogger(__name__)
+
+_VETTING = {
+    "verdict": (str, None, "credible, doubtful, rejected or untested"),
+    "reason": (str, None, "for the verdict"),
+    "shape_misfit": (float, None, "sigmas by which its width and elongation differ from the PSF's"),
+    "presence": (float, None, "the least share of its contrast in a part of the recording"),
+    "presence_misfit": (float, None, "sigmas by which the parts differ"),
+    "speckle_likeness": (float, None, "correlation with the coherent image around it"),
+    "edge_distance": (float, u.pix, "from the mask"),
+    "follows_sky": (float, None, "1 if it stays on the sky, 0 if on the detector"),
+    "follows_sky_err": (float, None, "1 sigma"),
+}
 
 
 def checked_sigma(sigma: Any) -> float:
@@ -27,14 +42,17 @@ def checked_sigma(sigma: Any) -> float:
     return float(sigma)
 
 
-def _table(found: list[Candidate], ccd: CCDData, star: ScaledStar, **meta: Any) -> Table:
+def _table(
+    rows: list[tuple[Candidate, Vetting]], ccd: CCDData, star: ScaledStar, **meta: Any
+) -> Table:
+    found, vetted = [row[0] for row in rows], [row[1] for row in rows]
     center = star.center
     height, x, y, snr, sigma = (
         np.array([(c.source.height, c.source.x, c.source.y, c.snr, c.sigma) for c in found])
         .reshape(-1, 5)
         .T
     )
-    covariance = np.array([c.source.covariance for c in found]).reshape(-1, 3, 3)
+    covariance = np.array([each.covariance for each in vetted]).reshape(-1, 3, 3)
     offset = np.stack([x - center[0], y - center[1]], axis=-1)
     matrix = sky.east_north(ccd.wcs, center)
     east, north = matrix @ offset.T
@@ -53,7 +71,7 @@ def _table(found: list[Candidate], ccd: CCDData, star: ScaledStar, **meta: Any) 
     columns["pa"] = np.degrees(np.arctan2(east, north)) % 360, u.deg, sky.angle_meaning(ccd.wcs)
     columns["contrast"] = height / star.peak, star.unit, "peak over the star's peak"
     columns["snr"] = snr, None, "Student's t of Mawet et al. (2014)"
-    columns["significance"] = sigma, None, "in Gaussian sigma, allowing for the few apertures"
+    columns["significance"] = sigma, None, "in Gaussian sigma, allowing for the few samples"
     columns["false_alarm"] = special.ndtr(-sigma), None, "probability for one aperture"
     columns["apertures"] = np.array([c.others + 1 for c in found], int), None, "on the ring"
     errors = {
@@ -74,7 +92,27 @@ def _table(found: list[Candidate], ccd: CCDData, star: ScaledStar, **meta: Any) 
         columns["dec"] = dec, u.deg, "ICRS"
         columns["ra_err"] = error(matrix[0]), u.arcsec, "1 sigma, on the sky"
         columns["dec_err"] = error(matrix[1]), u.arcsec, "1 sigma"
+    columns["matched_snr"] = np.array([c.matched for c in found]), None, "of the matched filter"
+    columns["samples"] = (
+        np.array([c.samples for c in found], float),
+        None,
+        "behind the significance",
+    )
+    for name, (kind, unit, text) in _VETTING.items():
+        columns[name] = np.array([getattr(each, name) for each in vetted], kind), unit, text
     return described_table(columns, **meta)
+
+
+def _rank(row: tuple[Candidate, Vetting]) -> tuple[bool, bool, float]:
+    """Sort by S/N, but put last what is rejected, and before that what is not significant."""
+    candidate, vetting = row
+    weak = vetting.verdict != "untested" and not candidate.sigma >= DETECTION_SIGMA
+    return vetting.verdict == "rejected", weak, -_any_snr(candidate)
+
+
+def _any_snr(candidate: Candidate) -> float:
+    """Return Mawet's S/N, or the matched filter's where the ring is too short for one."""
+    return candidate.matched if np.isnan(candidate.snr) else candidate.snr
 
 
 @names_its_file
@@ -88,12 +126,15 @@ def detect(
     psf: Any = None,
     psf_peak: float | u.Quantity | None = None,
     weighted: bool = True,
+    test: str = "matched",
+    region: Any = None,
+    reduction: Any = None,
 ) -> Table:
-    """List the point sources of an image, best first.
+    """List the point sources of an image, best first, and vet each.
 
     Sources above 4 sigma are fitted and taken out before the others are measured. Errors come
-    from the scatter that the same fit has elsewhere on the ring, so they hold for correlated
-    noise. They leave out the error of the star's position and peak.
+    from the scatter that the same fit has at empty places, so they hold for correlated noise.
+    They leave out the error of the star's position and peak.
 
     Parameters
     ----------
@@ -113,41 +154,61 @@ def detect(
         The star's peak, for an image that is not in contrast. By default the card ``PSFPEAK``,
         or the peak of `psf`.
     weighted : bool
-        Whether to allow for the image's variance changing along a ring.
+        Whether to take the image's variance as the first guess of how its noise changes.
+    test : {"matched", "ring"}
+        What gives the significance: a matched filter over a model of the whole region's noise,
+        or the apertures at the source's own separation alone (Mawet et al. 2014).
+    region : array or path, optional
+        An image that is not zero where to search. The rest is masked.
+    reduction : Reduction or path, optional
+        The reduction that the image came from, or its folder, for its coherent image and the
+        parts of its recording. By default `image` if that is one, or else the folder of its file.
 
     Returns
     -------
     astropy.table.Table
-        ``x``, ``y``, ``separation`` (pixels), ``pa`` and ``contrast``, each with an
-        ``_err`` column; ``snr``, ``significance``, ``false_alarm`` and ``apertures``; and as
-        far as the WCS allows, ``separation_arcsec``, ``ra`` and ``dec``. It may be empty.
-        ``pa`` is east of north if the WCS knows north; its description says what it counts from.
+        ``x``, ``y``, ``separation`` (pixels), ``pa`` and ``contrast``, each with
+        an ``_err`` column; ``snr``, ``significance``, ``false_alarm`` and ``apertures``; as
+        far as the WCS allows, ``separation_arcsec``, ``ra`` and ``dec``; ``matched_snr`` and
+        ``samples``; and the ``verdict``, with its ``reason`` and the results of its tests. Each
+        column has a description, and that of ``pa`` says what it counts from. It may be empty.
 
     Examples
     --------
     >>> from cdisan_reduce.finishing import add_planets
     >>> image = 1e-7 * np.random.default_rng(0).standard_normal((64, 64))
     >>> (planet,) = detect(add_planets(image, [(50, 40, 2e-6)], fwhm=3), fwhm=3 * u.pix)
-    >>> print(f"{planet['x']:.0f} {planet['y']:.0f} {planet['contrast']:.0e}")
-    50 40 2e-06
+    >>> print(f"{planet['x']:.0f} {planet['y']:.0f} {planet['contrast']:.0e}", planet["verdict"])
+    50 40 2e-06 credible
     """
     ccd = as_ccd(image)
     star = describe_star(ccd, fwhm, center, psf, psf_peak)
     if threshold is not None:
         threshold = positive(threshold, "the threshold")
     if sigma is not None or threshold is None:
-        sigma = checked_sigma(5 if sigma is None else sigma)
-    planes = Planes.of(ccd)
+        sigma = checked_sigma(DETECTION_SIGMA if sigma is None else sigma)
+    planes, context = Planes.of(ccd, region), context_of(image, ccd, reduction)
     apertures = apertures_for(ccd, planes, star, weighted)
     notes = list(star.notes)
     if not planes.good.any():
         notes.append("Every pixel is masked, so there is nowhere to search.")
         log.warning(notes[-1])
-    search = Search(planes.data, apertures, star.psf)
-    found = [
-        candidate
-        for candidate in search.secure + search.faint(max(threshold or 0, sigma or 0))
-        if candidate.snr >= (threshold or 0) and candidate.sigma >= (sigma or -np.inf)
-    ]
+    search = Search(planes.data, apertures, star, test, context.noise_maps(planes.good, star.width))
+
+    def is_listed(candidate: Candidate) -> bool:
+        if math.dist((candidate.source.x, candidate.source.y), star.center) < star.width / 2:
+            return False  # It is the star.
+        if candidate.outshines_test(max(sigma or 0, DETECTION_SIGMA)):
+            return candidate.matched >= (threshold or 0)
+        return _any_snr(candidate) >= (threshold or 0) and candidate.sigma >= (sigma or -np.inf)
+
+    found = [*filter(is_listed, search.secure + search.faint(max(threshold or 0, sigma or 0)))]
+    rows = sorted(zip(found, map(Vetter(search, context).vet, found), strict=True), key=_rank)
+    if untested := sum(vetting.verdict == "untested" for _, vetting in rows):
+        notes.append(
+            f"{untested} bright source(s) cannot be tested, because too little around them "
+            "measures the noise. They are listed as untested."
+        )
+        log.warning(notes[-1])
     meta = {"fwhm": star.fwhm, "center": list(star.center), "threshold": threshold, "sigma": sigma}
-    return _table(sorted(found, key=lambda c: -c.snr), ccd, star, **meta, notes=notes)
+    return _table(rows, ccd, star, **meta, test=test, notes=notes)

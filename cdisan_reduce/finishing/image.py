@@ -18,6 +18,7 @@ from .. import dq
 from ..errors import InputError, about
 from ..geometry import Bools, Floats, Point
 from ..headers import as_header
+from ..instrument.region import load_region
 from ..instrument.star import find_star
 from ..io.products import read_product, with_unit_card
 
@@ -27,6 +28,13 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 ImageLike: TypeAlias = "CCDData | NDArray | Reduction | str | os.PathLike[str]"
+# For display only: files keep every digit.
+_FORMATS = dict.fromkeys(("x", "y", "separation", "pa"), ".2f") | {
+    "separation_arcsec": ".4f",
+    "ra": ".8f",
+    "dec": ".8f",
+    "samples": ".0f",
+}
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -94,9 +102,12 @@ class Planes:
         return cls(np.where(good, data, 0).astype(np.float64), good, variance)
 
     @classmethod
-    def of(cls, ccd: CCDData) -> Self:
-        """Unpack an image."""
-        return cls.clean(ccd.data, ccd.mask, variance_of(ccd))
+    def of(cls, ccd: CCDData, region: Any = None) -> Self:
+        """Unpack an image, or the part of it within a `region`."""
+        mask = ccd.mask
+        if region is not None:
+            mask = ~load_region(region, ccd.shape) | (mask is not None and np.asarray(mask) != 0)
+        return cls.clean(ccd.data, mask, variance_of(ccd))
 
 
 def header_of(ccd: CCDData) -> fits.Header:
@@ -127,7 +138,11 @@ def build(
 def described_table(columns: dict[str, tuple[Any, Any, str]], **meta: Any) -> Table:
     """Return a table from each column's values, unit and description."""
     named = (Column(v, n, unit=unit, description=text) for n, (v, unit, text) in columns.items())
-    return Table([*named], meta=meta)
+    table = Table([*named], meta=meta)
+    for column in table.itercols():
+        if column.dtype.kind == "f":
+            column.format = _FORMATS.get(column.name, ".3g")
+    return table
 
 
 def positive(value: Any, name: str, unit: Any = None) -> float:

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -20,7 +20,9 @@ from ..io.cards import number
 from .apertures import Apertures, student_threshold
 from .bias_model import BiasModel, bias_model
 from .candidates import checked_sigma
+from .context import Context, context_of
 from .image import ImageLike, Planes, as_ccd, described_table, names_its_file
+from .matched import white_noise
 from .rings import apertures_for
 from .search import Search
 from .stacking import stacker_for
@@ -43,22 +45,42 @@ def _aperture_mean(psf: Psf, fwhm: float) -> float:
     return float(np.mean([ring.flux for ring in rings]))
 
 
-def _rings(search: Search) -> tuple[Floats, list[Floats], list[Floats], list[Floats]]:
-    """Return the usable radii, and for places around each their pixel, noise and references."""
+class _Places(NamedTuple):
+    """Places on a ring, and what the test in use has at each."""
+
+    pixels: Floats  # x and y
+    noise: Floats  # one sigma, as a planet's height
+    white: Floats  # the same, were each pixel's noise independent and 1
+    samples: Floats
+    others: Floats  # apertures on the ring
+
+
+def _rings(search: Search) -> tuple[Floats, list[_Places]]:
+    """Return the radii at which the test can be made, and the places on each."""
     apertures, owners = search.apertures, search.owners()
     fwhm, center = apertures.fwhm, apertures.center
     reach = radius_map(owners.shape, center)[apertures.good].max(initial=0)
     radii = fwhm / 2 * np.arange(2, 2 * reach / fwhm)
     turns = np.linspace(0, 2 * np.pi, _MOST_PLACES, endpoint=False)
-    pixels = center + radii[:, None, None] * np.c_[np.cos(turns), np.sin(turns)]
-    x, y = pixels.reshape(-1, 2).T
-    ring = apertures.measure(search.residual, x, y, owners=owners)
-    sources = ndimage.map_coordinates(owners, [y, x], order=0, mode="nearest")
-    usable = ((ring.noise > 0) & (sources == 0)).reshape(pixels.shape[:2])
-    noise, others = ring.noise.reshape(usable.shape), ring.others.reshape(usable.shape)
-    kept = np.flatnonzero(usable.any(axis=1))
-    places, noises, counts = ([a[i][usable[i]] for i in kept] for a in (pixels, noise, others))
-    return radii[kept], places, noises, counts
+    pixels = (center + radii[:, None, None] * np.c_[np.cos(turns), np.sin(turns)]).reshape(-1, 2)
+    ring = apertures.measure(search.residual, *pixels.T, owners=owners)
+
+    def nearest(image: NDArray) -> Floats:
+        return ndimage.map_coordinates(1.0 * image, pixels.T[::-1], order=0, cval=np.nan)
+
+    if search.test == "ring":
+        fraction = _aperture_mean(search.psf, fwhm)
+        noise, samples = ring.noise / fraction, ring.others - 1
+        white = apertures.white_noise * np.sqrt(1 + 1 / np.maximum(ring.others, 1)) / fraction
+    else:
+        fraction = search.filter.between_pixels
+        noise, samples = nearest(search.height_noise) / fraction, nearest(search.noise.samples)
+        white = np.full(len(noise), white_noise(search.psf) / fraction)
+    usable = (noise > 0) & (nearest(apertures.good & (owners == 0)) > 0)
+    chosen = [i[usable[i]] for i in np.arange(len(pixels)).reshape(-1, _MOST_PLACES)]
+    rings = [_Places(*(a[i] for a in (pixels, noise, white, samples, ring.others))) for i in chosen]
+    kept = [index for index, each in enumerate(chosen) if len(each)]
+    return radii[kept], [rings[index] for index in kept]
 
 
 def _on_rings(
@@ -116,6 +138,9 @@ def contrast_curve(
     adi: str | None = None,
     combine: str = "mean",
     weighted: bool = True,
+    test: str = "matched",
+    region: Any = None,
+    reduction: Any = None,
 ) -> Table:
     """Return the contrast at which `detect` finds half of the planets, against separation.
 
@@ -145,16 +170,16 @@ def contrast_curve(
         The labels that `remove_bias` was given.
     angles, adi, combine : optional
         For a cube, as in `stack`.
-    weighted : bool
-        Whether to allow for the image's variance changing along a ring.
+    weighted, test, region, reduction : optional
+        As in `detect`.
 
     Returns
     -------
     astropy.table.Table
         One row each half FWHM: ``separation`` (pixels), ``contrast`` (the median around the
         ring), ``contrast_best`` and ``contrast_worst`` (its 10th and 90th percentiles),
-        ``throughput``, ``noise`` (1 sigma), ``threshold`` (the S/N needed) and ``apertures``; and
-        where known ``separation_arcsec``, ``raw_contrast`` and ``photon_limit``.
+        ``throughput``, ``noise`` (1 sigma), ``threshold`` (the S/N needed), ``apertures`` and
+        ``samples``; and where known ``separation_arcsec``, ``raw_contrast`` and ``photon_limit``.
 
     Examples
     --------
@@ -173,32 +198,33 @@ def contrast_curve(
         ccd = as_ccd(image)
         if raw is None and photon_limit is None and hasattr(image, "best"):
             raw, photon_limit = (getattr(image, name) for name in ("raw", "photon_limit"))
-        if "ADI" in ccd.meta:
+        if "ADI" in ccd.meta and not ccd.meta.get("ADINORM"):
             notes.append(
                 "The image went through ADI, whose loss of planet light is not in this limit. "
                 "Give the cube, with `angles` and `adi`, to measure it."
             )
-    star, planes = describe_star(ccd, fwhm, center, psf, psf_peak), Planes.of(ccd)
+    star, planes = describe_star(ccd, fwhm, center, psf, psf_peak), Planes.of(ccd, region)
     apertures, center = apertures_for(ccd, planes, star, weighted), star.center
-    search = Search(planes.data, apertures, star.psf)
-    radii, places, noises, others = _rings(search)
+    context = Context() if stacker else context_of(image, ccd, reduction)
+    search = Search(planes.data, apertures, star, test, context.noise_maps(planes.good, star.width))
+    radii, rings = _rings(search)
     if not len(radii):
         raise InputError(
-            "no ring around the star has four unmasked apertures with noise in them",
+            "no ring around the star has enough unmasked pixels with noise in them",
             "Check `fwhm`, `center` and the mask",
         )
-    fraction = _aperture_mean(star.shape, star.width)
-    needed = [student_threshold(sigma, count) for count in others]
-    limits = [t * noise / fraction for t, noise in zip(needed, noises, strict=True)]
+    needed = [student_threshold(sigma, ring.samples) for ring in rings]
+    limits = [t * ring.noise for t, ring in zip(needed, rings, strict=True)]
     best, limit, worst = np.array([np.percentile(each, [10, 50, 90]) for each in limits]).T
-    threshold, count, noise = (np.array([*map(np.median, a)]) for a in (needed, others, noises))
+    threshold, places = np.array([*map(np.median, needed)]), [ring.pixels for ring in rings]
+    noise, white, samples, count = np.array([np.median(ring[1:], axis=1) for ring in rings]).T
 
     throughput, penalty = np.ones((2, len(radii)))
     bias = _recorded_bias(ccd, center, regions, notes)
     if stacker is not None or bias is not None:
         steps = Steps(replace(planes, data=search.residual) if bias else planes, stacker, bias)
         throughput, penalty = measure_throughput(
-            steps, apertures, star.shape, radii, places, limit, threshold
+            steps, search, star.shape, radii, places, limit, threshold
         )
     reached = np.isfinite(penalty)
     if not reached.all():
@@ -213,9 +239,10 @@ def contrast_curve(
     columns["contrast_best"] = best * scale, star.unit, "10th percentile around the ring"
     columns["contrast_worst"] = worst * scale, star.unit, "90th percentile around the ring"
     columns["throughput"] = throughput, None, "through the finishing steps"
-    columns["noise"] = noise / fraction / star.peak, star.unit, "1 sigma, before throughput"
+    columns["noise"] = noise / star.peak, star.unit, "1 sigma, before throughput"
     columns["threshold"] = threshold, None, "the S/N needed"
     columns["apertures"] = np.round(count).astype(int) + 1, None, "on the ring"
+    columns["samples"] = samples, None, "the degrees of freedom of the noise"
     if arcseconds := sky.plate_scale(ccd.wcs):
         columns["separation_arcsec"] = radii * arcseconds, u.arcsec, "from the star"
     if raw is not None:
@@ -223,7 +250,7 @@ def contrast_curve(
         columns["raw_contrast"] = level / star.peak, star.unit, "median speckle level"
     if photon_limit is not None:
         pixel = _on_rings(photon_limit, "photon limit", raw, ccd, apertures, radii)
-        ideal = threshold * pixel * apertures.white_noise * np.sqrt(1 + 1 / count) / fraction
+        ideal = threshold * pixel * white
         columns["photon_limit"] = ideal / star.peak, star.unit, "under photon noise alone"
     for note in notes:
         log.warning(note)
@@ -232,6 +259,7 @@ def contrast_curve(
         fwhm=star.fwhm,
         center=list(center),
         sigma=sigma,
+        test=test,
         false_alarm=float(special.ndtr(-sigma)),
         steps=[name for name, step in (("stack", stacker), ("debias", bias)) if step],
         sources_removed=len(search.secure),

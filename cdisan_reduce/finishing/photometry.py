@@ -1,50 +1,57 @@
-"""The height and position of a point source, with errors from the noise on its ring."""
+"""The height and position of a point source, with errors from the noise elsewhere in the image."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from astropy.stats import mad_std
-from scipy import optimize
+from scipy import optimize, special
 
-from ..geometry import Bools, Floats, Point, radius_map, window
-from ..instrument.psf import Psf, airy, gaussian
-from .apertures import Apertures
+from ..geometry import Bools, Floats, Point, window
+from ..instrument.psf import AIRY_FWHM, Psf, gaussian
+from .matched import PLANE_RADIUS
 
-_FIT_RADIUS = 1.75  # FWHM: the core and the first ring
-# An unknown PSF is a blend of an Airy pattern and a Gaussian. These priors on the logarithm of
-# its width and on the blend hold a faint source's shape, and give way to a bright one's.
-_SHAPE, _SHAPE_SIGMA = np.array([0.0, 0.5]), np.array([0.015, 0.25])
+FIT_RADIUS = 1.75  # FWHM: the core and the first ring
+# An unknown PSF is a `_blend`. These priors on the logarithm of its width, on the share and on the
+# blocked area hold a faint source's shape, and give way to a bright one's.
+_SHAPE, _SHAPE_SIGMA = np.array([0.0, 0.5, 0.0]), np.array([0.015, 0.25, 0.04])
 _MOST_TRIALS = 400
+_LEAST_COVER = 0.7  # of a fit's squared weights must be unmasked at an empty place
 # A fifth of the peak at the first ring, 1.6 FWHM out, covers obstructed pupils.
 _FIRST_RING, _RING_HEIGHT = 1.6, 0.2
+# A spike stands this many sigmas off its neighbours, which hold less than this share of what a
+# source would give them. A fainter one cannot reach 3 sigma in the matched filter.
+_SPIKE_SIGMAS, _SPIKE_SHARE = 6.0, 0.25
+_ONE_PIXEL = Psf(lambda dx, dy: 1.0 * (np.hypot(dx, dy) < 0.5), fwhm=1.0, reach=1.0)
 
 
-def ring_height(distance: float) -> float:
+def ring_height(distance: float | Floats) -> float | Floats:
     """Return the most, of its peak, that a source's rings reach at `distance`, in FWHM."""
     return _RING_HEIGHT * (_FIRST_RING / distance) ** 3
 
 
-def _blend(dx: Floats, dy: Floats, fwhm: float, share: float) -> Floats:
-    return share * airy(dx, dy, fwhm) + (1 - share) * gaussian(dx, dy, fwhm)
+def _blend(dx: Floats, dy: Floats, fwhm: float, share: float, blocked: float) -> Floats:
+    """Return a `share` of the pattern of a pupil whose middle is `blocked`, and a Gaussian."""
+    # An obstruction narrows the core, which the square root undoes.
+    z = np.maximum(np.hypot(dx, dy) * (AIRY_FWHM / fwhm / np.sqrt(1 + blocked)), 1e-9)
+    inner = z * max(np.sqrt(abs(blocked)), 1e-9)
+    field = 2 * (special.j1(z) / z - blocked * special.j1(inner) / inner) / (1 - blocked)
+    return share * field**2 + (1 - share) * gaussian(dx, dy, fwhm)
 
 
 @dataclass(frozen=True)
 class Source:
-    """A fitted source.
-
-    `response` says how its height, x and y change with each of the `pixels` (rows and columns)
-    that were fitted, per sigma of that pixel. `covariance` is that of the same three.
-    """
+    """A source's peak, position and shape."""
 
     height: float
     x: float
     y: float
     psf: Psf
-    pixels: np.ndarray
-    response: Floats
-    covariance: Floats
+
+    @property
+    def is_spike(self) -> bool:
+        """Whether it is one pixel alone."""
+        return self.psf is _ONE_PIXEL
 
     def image(self, shape: tuple[int, ...]) -> Floats:
         """Return the source alone."""
@@ -53,84 +60,134 @@ class Source:
         return image
 
 
-def fit_source(
-    data: Floats, good: Bools, sigma: Floats, at: Point, fwhm: float, psf: Psf | None = None
-) -> Source:
-    """Fit a source on a level of zero, within half a FWHM of `at`.
+@dataclass(frozen=True)
+class Stamp:
+    """The unmasked pixels around a place, and their offsets from it."""
 
-    Without `psf`, its shape is fitted too. The covariance is that for independent pixels.
+    rows: np.ndarray
+    columns: np.ndarray
+    dx: Floats
+    dy: Floats
+
+    @classmethod
+    def around(cls, good: Bools, at: Point, radius: float) -> "Stamp":
+        """Take the pixels within `radius`."""
+        rows, columns = (axis.ravel() for axis in np.mgrid[window(good.shape, *at, radius)])
+        dx, dy = columns - at[0], rows - at[1]
+        inside = good[rows, columns] & (np.hypot(dx, dy) <= radius)
+        return cls(rows[inside], columns[inside], dx[inside], dy[inside])
+
+    def of(self, image: np.ndarray) -> np.ndarray:
+        """Return the values of an image, or of several, on these pixels."""
+        return image[..., self.rows, self.columns]
+
+    @property
+    def plane(self) -> Floats:
+        """The three terms of a plane."""
+        return np.array([np.ones(len(self.dx)), self.dx, self.dy])
+
+    def slopes(self, psf: Psf) -> Floats:
+        """Return a source of height 1, and how it changes as it moves in x and in y."""
+        step, dx, dy = 0.01, self.dx, self.dy
+        along_x = psf.profile(dx - step, dy) - psf.profile(dx + step, dy)
+        along_y = psf.profile(dx, dy - step) - psf.profile(dx, dy + step)
+        return np.array([psf.profile(dx, dy), along_x / (2 * step), along_y / (2 * step)])
+
+    def response(self, templates: Floats, sigma: Floats) -> Floats:
+        """Return how the amount of each template, above a plane, follows each pixel's pull."""
+        design = np.concatenate([templates, self.plane]) / self.of(sigma)
+        return np.linalg.pinv(design.T, 1e-9)[: len(templates)]
+
+    def trials(self, response: Floats, pulls: Floats, fwhm: float) -> Floats | None:
+        """Apply each row of a `response` at empty places. Return None if there are too few.
+
+        `pulls` is an image without sources and background, over its sigma, and NaN where masked.
+        It may be several images, and each row then has weights for each.
+        """
+        middle = np.round([self.rows[0] - self.dy[0], self.columns[0] - self.dx[0]]).astype(int)
+        images = pulls.reshape(-1, *pulls.shape[-2:])
+        places = np.argwhere(np.isfinite(images).any(axis=0))
+        places = places[np.hypot(*(places - middle).T) > FIT_RADIUS * fwhm]
+        places = places[:: len(places) // _MOST_TRIALS + 1] - middle
+        rows, columns = places[:, :1] + self.rows, places[:, 1:] + self.columns
+        ny, nx = images.shape[1:]
+        inside = (rows >= 0) & (rows < ny) & (columns >= 0) & (columns < nx)
+        weights = response.reshape(len(response), -1)
+        stamps = np.where(inside, images[:, rows % ny, columns % nx], np.nan)
+        stamps = stamps.swapaxes(0, 1).reshape(len(places), weights.shape[1])
+        cover = np.isfinite(stamps) @ weights[0] ** 2 / (weights[0] @ weights[0] or np.inf)
+        usable = cover > _LEAST_COVER
+        if usable.sum() < min(2 * fwhm**2, _MOST_TRIALS / 4):
+            return None
+        return np.nan_to_num(stamps[usable]) @ weights.T / np.sqrt(cover[usable, None])
+
+    def covariance(self, response: Floats, pulls: Floats, fwhm: float) -> Floats:
+        """Return the covariance of the `trials`, in which correlated noise counts in full."""
+        if (shifts := self.trials(response, pulls, fwhm)) is None:
+            return response @ response.T
+        # A scatter from few samples is uncertain.
+        samples = max(np.isfinite(pulls).sum() / (1.5 * fwhm**2), 3)
+        return shifts.T @ shifts / len(shifts) * (samples + 1) / (samples - 1)
+
+
+def fit_source(
+    data: Floats,
+    good: Bools,
+    sigma: Floats,
+    at: Point,
+    fwhm: float,
+    psf: Psf | None = None,
+    *,
+    plane: bool = False,
+) -> Source:
+    """Fit a source within half a FWHM of `at`, above a `plane` or else a level of zero.
+
+    Without `psf`, its shape is fitted too.
     """
-    x, y = at
-    rows, columns = (
-        axis.ravel() for axis in np.mgrid[window(data.shape, x, y, _FIT_RADIUS * fwhm)]
-    )
-    inside = good[rows, columns] & (np.hypot(columns - x, rows - y) <= _FIT_RADIUS * fwhm)
-    rows, columns = rows[inside], columns[inside]
-    values = data[rows, columns]
+    stamp = Stamp.around(good, at, (PLANE_RADIUS if plane else FIT_RADIUS) * fwhm)
+    values = stamp.of(data)
+    if plane:
+        values = values - np.median(values)
     top = float(np.abs(values).max()) or 1.0
-    errors = np.maximum(sigma[rows, columns], 1e-6 * top)
+    errors = np.maximum(stamp.of(sigma), 1e-6 * top)
+    background = np.linalg.qr((stamp.plane / errors).T)[0][:, : 3 if plane else 0]
 
     def shape_of(p: Floats) -> Psf:
         if psf is not None:
             return psf
         width = fwhm * float(np.exp(p[3]))
-        return Psf(partial(_blend, fwhm=width, share=p[4]), width, 20 * width)
+        return Psf(partial(_blend, fwhm=width, share=p[4], blocked=p[5]), width, 20 * width)
 
     def misfit(p: Floats) -> Floats:
-        model = top * p[0] * shape_of(p).profile(columns - x - p[1], rows - y - p[2])
+        model = top * p[0] * shape_of(p).profile(stamp.dx - p[1], stamp.dy - p[2])
         pulls = (model - values) / errors
+        pulls -= background @ (pulls @ background)
         return pulls if psf is not None else np.r_[pulls, (p[3:] - _SHAPE) / _SHAPE_SIGMA]
 
-    count = 5 if psf is None else 3
+    count = 6 if psf is None else 3
     start = np.array([1, 0, 0, *_SHAPE])[:count]
-    low = np.array([-np.inf, -fwhm / 2, -fwhm / 2, -0.7, -0.5])[:count]
-    high = np.array([np.inf, fwhm / 2, fwhm / 2, 0.7, 3])[:count]
+    low = np.array([-np.inf, -fwhm / 2, -fwhm / 2, -0.7, -0.5, -0.1])[:count]
+    high = np.array([np.inf, fwhm / 2, fwhm / 2, 0.7, 3, 0.4])[:count]
     best = optimize.least_squares(
         misfit, start, bounds=(low, high), xtol=1e-5, ftol=1e-5, max_nfev=25
-    )
-    response = np.linalg.pinv(best.jac)[:3, : len(rows)] * np.array([[top], [1], [1]])
-    height, dx, dy = best.x[:3] * [top, 1, 1]
-    pixels = np.array([rows, columns])
-    return Source(height, x + dx, y + dy, shape_of(best.x), pixels, response, response @ response.T)
+    ).x
+    return Source(best[0] * top, at[0] + best[1], at[1] + best[2], shape_of(best))
 
 
-def fit_on_ring(data: Floats, apertures: Apertures, at: Point, psf: Psf | None) -> Source:
-    """Fit a source above the level of its ring, with the errors that the ring's noise gives."""
-    fwhm, good = apertures.fwhm, apertures.good
-    off_ring = np.abs(radius_map(data.shape, apertures.center) - math.dist(at, apertures.center))
-    away = good & (radius_map(data.shape, at) > _FIT_RADIUS * fwhm)
-    ring = away & (off_ring <= fwhm / 2)
-    if ring.sum() < fwhm**2:
-        ring = away if away.any() else good
-    relative, light = np.sqrt(apertures.variance), np.zeros(data.shape)
-    # The second fit is made with the source's own wings taken off the ring.
-    for _ in range(2):
-        level = np.median((data - light)[ring])
-        scale = mad_std(((data - light - level) / relative)[ring])
-        sigma = relative * max(scale, 1e-6 * np.max(np.abs(data) / relative))
-        source = fit_source(data - level, good, sigma, at, fwhm, psf)
-        light = source.image(data.shape)
-        if np.max(np.abs(light / sigma)[ring]) < 0.3:
-            break
-    pulls = np.where(good, (data - level - light) / sigma, np.nan)
-    # A shape that fits badly, as a bright source's may, widens the errors.
-    excess = np.mean(pulls[*source.pixels] ** 2) / (2 * np.mean(pulls[ring] ** 2) or np.inf)
-    covariance = _ring_covariance(source, pulls, np.argwhere(ring), fwhm)
-    return replace(source, covariance=covariance * max(1, excess))
-
-
-def _ring_covariance(source: Source, pulls: Floats, places: np.ndarray, fwhm: float) -> Floats:
-    """Apply the fit's linear response at empty places, so that correlated noise counts in full."""
-    response, offsets = source.response, source.pixels - [[round(source.y)], [round(source.x)]]
-    samples = max(len(places) / (1.5 * fwhm**2), 3)
-    places = places[:: len(places) // _MOST_TRIALS + 1]
-    pad = int(np.abs(offsets).max())
-    rows, columns = places.T[:, :, None] + offsets[:, None, :] + pad
-    stamps = np.pad(pulls, pad, constant_values=np.nan)[rows, columns]
-    cover = np.isfinite(stamps) @ response[0] ** 2 / (response[0] @ response[0] or np.inf)
-    usable = cover > 0.7
-    if usable.sum() < 2 * fwhm**2 and usable.sum() < _MOST_TRIALS / 4:
-        return source.covariance
-    shifts = np.nan_to_num(stamps[usable]) @ response.T / np.sqrt(cover[usable, None])
-    # The ring's level was measured too, and a scatter from few samples is uncertain.
-    return shifts.T @ shifts / len(shifts) * (samples + 1) / (samples - 1) * (1 + 1 / samples)
+def find_spike(data: Floats, good: Bools, at: Point, psf: Psf) -> Source | None:
+    """Return the hot or cold pixel beside `at`, if there is one."""
+    near, wide = (Stamp.around(good, at, radius) for radius in (1.5, max(3.5, psf.fwhm)))
+    if not len(near.rows):
+        return None
+    level = np.median(wide.of(data))
+    index = np.argmax(np.abs(near.of(data) - level))
+    spike = Source(0.0, float(near.columns[index]), float(near.rows[index]), _ONE_PIXEL)
+    sides = Stamp.around(good, (spike.x, spike.y), 1)
+    others = sides.of(data)[np.hypot(sides.dx, sides.dy) > 0]
+    if len(others) < 2:
+        return None
+    height, beside = near.of(data)[index] - level, others.mean() - level
+    expected = float(psf.profile(np.ones(1), np.zeros(1))[0]) * height
+    alone = beside / (expected or np.inf) < _SPIKE_SHARE
+    stands_out = abs(height - beside) > _SPIKE_SIGMAS * mad_std(wide.of(data))
+    return replace(spike, height=height - beside) if alone and stands_out else None

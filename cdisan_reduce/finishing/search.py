@@ -1,167 +1,342 @@
 """Finding sources, so that a bright one neither hides others nor breeds false ones."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from astropy.stats import mad_std
 from scipy import ndimage
 
-from ..geometry import Floats, radius_map
+from ..errors import InputError
+from ..geometry import Bools, Floats, radius_map
 from ..instrument.psf import Psf
 from .apertures import Apertures, gaussian_sigma
-from .photometry import Source, fit_on_ring, ring_height
+from .matched import MatchedFilter, difference_noise, speckle_share
+from .noise import local_mean
+from .noise_model import Noise, NoiseModel
+from .photometry import Source, Stamp, find_spike, fit_source, ring_height
 from .rings import ZONE, zones
+from .star import ScaledStar
+
+TESTS = ("matched", "ring")
 
 SECURE_SIGMA = 4.0
 """The significance from which a source no longer counts as noise for the others."""
 
-_MOST_SECURE = 100
-_MOST_FAINT = 500
+_BRIGHT = 2.0  # times the significance: the threshold S/N with 8 samples, below which few are few
+_MOST_SECURE, _MOST_FAINT, _MOST_ROUNDS = 100, 500, 8
+# Peaks above the first rough S/N are taken out on trial. A source in a small region inflates the
+# noise that it is compared with, so failing any, the highest is tried if it reaches the second.
+_LIKELY, _POSSIBLE = 3.5, 2.5
+_OWN_ZONE = 0.9  # FWHM around a source, within which its fit has taken up the noise
+_UNKNOWN_WINGS = 0.1  # of the highest rings that a PSF may have: what a fit is allowed to leave
+_ROUNDING = 1e-7  # of the brightest pixel, as in single precision
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A source with its S/N, and the Gaussian significance with its own light off the ring."""
+    """A source and the evidence for it.
+
+    Attributes
+    ----------
+    source : Source
+    snr, others
+        Mawet's S/N, or NaN, and the other apertures on its ring.
+    matched : float
+        The S/N of the matched filter.
+    sigma, samples
+        The Gaussian significance of the test in use, and the noise samples behind it.
+    """
 
     source: Source
     snr: float
-    sigma: float
     others: int
+    matched: float
+    sigma: float
+    samples: float
+
+    def outshines_test(self, sigma: float) -> bool:
+        """Tell whether it is bright, and only a lack of samples keeps it from a significance."""
+        return self.matched >= _BRIGHT * sigma and not self.sigma >= sigma
+
+    @property
+    def is_secure(self) -> bool:
+        """Whether it is too plainly a source to count as noise."""
+        return self.sigma >= SECURE_SIGMA or self.outshines_test(SECURE_SIGMA)
 
 
 class Search:
-    """The secure sources of an image, and the image without them.
+    """The secure sources of an image, and the image and its noise without them.
 
     Parameters
     ----------
     data : ndarray
         The image.
     apertures : Apertures
-        Its mask, variance and star.
-    psf : Psf or None
-        The shape of a source, if it is known.
+        Its mask and variance.
+    star : ScaledStar
+        Its star.
+    test : {"matched", "ring"}
+        What gives the significance.
+    speckles : sequence of ndarray
+        Positive maps that the noise may follow.
 
     Attributes
     ----------
     secure : list of Candidate
-        Those above `SECURE_SIGMA`.
+        The sources that do not count as noise.
     residual : ndarray
         The image less their fitted light.
+    filter : MatchedFilter
+    noise : Noise
+        That of the filter's heights.
     """
 
-    def __init__(self, data: Floats, apertures: Apertures, psf: Psf | None):
-        self.apertures, self._psf = apertures, psf
+    def __init__(
+        self,
+        data: Floats,
+        apertures: Apertures,
+        star: ScaledStar,
+        test: str,
+        speckles: Sequence[Floats] = (),
+    ):
+        if test not in TESTS:
+            raise InputError(f"there is no test {test!r}", "Give 'matched' or 'ring' as `test`")
+        self.apertures, self.star, self.test, self._speckles = apertures, star, test, speckles
+        self._fwhm, self._radius = star.width, radius_map(data.shape, star.center)
         self.residual = data.copy()
-        self._floor = 1e-7 * float(np.abs(data).max())
+        self._floor = _ROUNDING * float(np.abs(data).max()) or 1e-100
         self._sources: list[Source] = []
+        self._set_filter(0.0)
         self._take_out_peaks()
-        for index in range(len(self._sources) if len(self._sources) > 1 else 0):
-            source = self._sources[index]
-            self.residual += source.image(data.shape)
-            self._sources[index] = fit_on_ring(self.residual, apertures, (source.x, source.y), psf)
-            self.residual -= self._sources[index].image(data.shape)
+        self._take_out_uncovered()
+        self._set_filter(speckle_share(self.residual, apertures.good, apertures.variance, self.psf))
+        self._fit_noise()
+        self._refit()
+        self._take_out_peaks(patience=0)
         while True:
+            self._fit_noise()
             judged = [self._judge(source, self.residual) for source in self._sources]
-            self.secure = [c for c in judged if c is not None and c.sigma >= SECURE_SIGMA]
+            self.secure = [c for c in judged if c.is_secure]
             if len(self.secure) == len(judged):
                 break
-            for source, candidate in zip(self._sources, judged, strict=True):
-                if candidate is None or not candidate.sigma >= SECURE_SIGMA:
-                    self.residual += source.image(data.shape)
+            for candidate in judged:
+                if not candidate.is_secure:
+                    self.residual += candidate.source.image(data.shape)
             self._sources = [candidate.source for candidate in self.secure]
 
-    def owners(self) -> np.ndarray:
+    @cached_property
+    def psf(self) -> Psf:
+        """The shape that the filter looks for, at the width in use."""
+        return replace(self.star.shape, fwhm=self._fwhm)
+
+    def _set_filter(self, grain: float) -> None:
+        self.filter = MatchedFilter(self.apertures.good, self.apertures.variance, self.psf, grain)
+        maps = [self.filter.sigma, *self._speckles]
+        self._model = NoiseModel(self.filter.covered, self._radius, self._fwhm, maps)
+
+    def owners(self, but: Source | None = None, radius: float = ZONE) -> np.ndarray:
         """Label the zones of the secure sources."""
-        places = [(source.x, source.y) for source in self._sources]
-        return zones(self.residual.shape, places, ZONE * self.apertures.fwhm)
+        places = [(source.x, source.y) for source in self._sources if source is not but]
+        return zones(self.residual.shape, places, radius * self._fwhm)
 
-    def _peaks(self) -> tuple[np.ndarray, np.ndarray, Floats, Floats]:
-        """Return x, y, ring level and ring scatter at the residual's peaks, highest first.
+    def _sample(self) -> tuple[Floats, Bools, float, float]:
+        """Return the heights over their sigma, those that are noise, their number and rounding."""
+        sigma = self.filter.sigma
+        pulls = self.filter.heights(self.residual) / sigma
+        used = self.filter.covered & (self.owners(radius=_OWN_ZONE) == 0)
+        used &= self._radius >= self._fwhm / 2
+        if not used.any():
+            return pulls, used, 0.0, 1.0
+        # What the fit leaves of a bright source's rings is not the noise of the whole region.
+        typical = float(np.median(np.abs(pulls[used])))
+        for source in self._sources:
+            distance = radius_map(used.shape, (source.x, source.y)) / self._fwhm
+            wings = _UNKNOWN_WINGS * source.height * ring_height(np.maximum(distance, 1)) / sigma
+            used &= ~(np.minimum(wings, np.abs(pulls)) > 5 * typical)
+        return pulls, used, self.filter.samples(used), self._floor / np.nanmedian(sigma)
 
-        Medians give the level and scatter, so that several sources on one ring all stand out.
-        """
-        good, fwhm = self.apertures.good, self.apertures.fwhm
-        rows, columns = np.nonzero(good)
-        ring = self.apertures.measure(self.residual, columns, rows, rings=False)
-        radius = radius_map(good.shape, self.apertures.center)[good]
-        usable = (ring.weight > 0) & (radius >= fwhm / 2)
-        rows, columns, radius = rows[usable], columns[usable], radius[usable]
-        flux, root = ring.flux[usable], np.sqrt(ring.weight[usable])
-        if not len(flux):
-            return columns, rows, flux, flux
-        order = np.argsort(radius)
-        edges = np.arange(radius.min(), radius.max() + 1e-6, fwhm / 2)
-        limits = np.searchsorted(radius[order], [edges - 0.75 * fwhm, edges + 0.75 * fwhm])
-        annuli = {at: order[a:b] for at, a, b in zip(edges, *limits, strict=True) if b > a}
-        level = np.interp(radius, [*annuli], [np.median(flux[i]) for i in annuli.values()])
-        pull = (flux - level) * root
-        scatter = np.interp(radius, [*annuli], [mad_std(pull[i]) for i in annuli.values()])
-        excess = np.full(good.shape, -np.inf)
-        excess[rows, columns] = flux - level
-        highest = ndimage.maximum_filter(excess, 2 * max(1, int(fwhm / 2)) + 1)[rows, columns]
-        peaks = np.flatnonzero((flux - level == highest) & (highest > self._floor))
-        peaks = peaks[np.argsort(-highest[peaks])]
-        return columns[peaks], rows[peaks], level[peaks], (scatter / root)[peaks]
+    def _fit_noise(self) -> None:
+        self._pulls, empty, samples, floor = self._sample()
+        self.noise: Noise = self._model.fit(self._pulls, empty, samples, floor)
 
-    def _take_out_peaks(self) -> None:
-        """Fit and subtract what stands out; a second pass finds what the first one's light hid."""
-        for _ in range(2):
+    @property
+    def sigma(self) -> Floats:
+        """The noise of independent pixels that would give the heights their noise."""
+        factor = self.noise.factor
+        known = np.isfinite(factor)
+        if not known.any():
+            return self._rough_sigma()
+        nearest = ndimage.distance_transform_edt(
+            ~known, return_distances=False, return_indices=True
+        )
+        return np.sqrt(self.apertures.variance) * factor[tuple(nearest)]
+
+    @property
+    def height_noise(self) -> Floats:
+        """The noise of the filter's heights, or NaN where there is only rounding."""
+        noise = self.filter.sigma * self.noise.factor
+        return np.where(noise > 10 * self._floor, noise, np.nan)
+
+    def _rough_sigma(self) -> Floats:
+        good, variance = self.apertures.good, self.apertures.variance
+        scale = difference_noise(self.residual, good, variance, round(self._fwhm))
+        return np.maximum(np.sqrt(variance) * scale, self._floor)
+
+    def pixel_pulls(self) -> Floats:
+        """Return the residual without its smooth background, over `sigma`; NaN where masked."""
+        good, variance, residual = self.apertures.good, self.apertures.variance, self.residual
+        level = local_mean(residual, good * (variance.min() / variance), 2 * self._fwhm)
+        return np.where(good, (residual - level) / self.sigma, np.nan)
+
+    def _fit(self, at: tuple[float, float], sigma: Floats) -> Source:
+        good = self.apertures.good
+        spike = find_spike(self.residual, good, at, self.psf)
+        if spike is not None and spike.height > 0:
+            return spike
+        return fit_source(self.residual, good, sigma, at, self._fwhm, self.star.psf, plane=True)
+
+    def _refit(self) -> None:
+        """Fit each source again, now that its neighbours and the noise are known."""
+        sigma = self.sigma
+        for index, source in enumerate(self._sources):
+            self.residual += source.image(sigma.shape)
+            self._sources[index] = self._fit((source.x, source.y), sigma)
+            self.residual -= self._sources[index].image(sigma.shape)
+
+    def _peaks(self, snr: Floats, least: float) -> list[tuple[int, int]]:
+        """Return the x and y of the local maxima above `least`, highest first."""
+        heights = np.nan_to_num(snr, nan=-np.inf)
+        highest = ndimage.maximum_filter(heights, 2 * max(1, int(self._fwhm / 2)) + 1)
+        rows, columns = np.nonzero((heights == highest) & (heights > least))
+        order = np.argsort(-heights[rows, columns])
+        return list(zip(columns[order].tolist(), rows[order].tolist(), strict=True))
+
+    def _take_out_peaks(self, patience: int = 2) -> None:
+        """Fit and subtract what stands out. Each round finds what the last one's light hid."""
+        for _ in range(_MOST_ROUNDS):
+            pulls, used, samples, floor = self._sample()
+            if not used.any():
+                return
+            snr = pulls / self._model.rough(pulls, used, samples, floor)
+            if self._take_out_cold_pixels(snr):
+                continue
+            heights, sigma = pulls * self.filter.sigma, self._rough_sigma()
+            peaks = [(x, y) for x, y in self._peaks(snr, _POSSIBLE) if heights[y, x] > self._floor]
+            likely = sorted(
+                (p for p in peaks if snr[p[::-1]] > _LIKELY), key=lambda p: -heights[p[::-1]]
+            )
             before = len(self._sources)
-            xs, ys, levels, scatters = self._peaks()
-            flux = self.apertures.measure(self.residual, xs, ys, rings=False).flux
-            limits = levels + np.maximum(SECURE_SIGMA * scatters, self._floor)
-            for index in np.flatnonzero(flux > limits)[: _MOST_SECURE - before]:
-                x, y = xs[index], ys[index]
-                now = self.apertures.measure(self.residual, x, y, rings=False).flux[0]
-                if now > limits[index] and self._is_apart(x, y, 2 * (now - levels[index])):
-                    self._sources.append(
-                        fit_on_ring(self.residual, self.apertures, (x, y), self._psf)
-                    )
-                    self.residual -= self._sources[-1].image(self.residual.shape)
+            for x, y in likely[: _MOST_SECURE - before]:
+                if self._is_apart(x, y, heights[y, x], unsure=self._sources[before:]):
+                    self._take_out((x, y), sigma)
             if len(self._sources) == before:
-                break
+                tried = (p for p in peaks[:10] if self._is_apart(*p, heights[p[::-1]]))
+                if not patience or (place := next(tried, None)) is None:
+                    return
+                self._take_out(place, sigma)
+                patience -= 1
 
-    def _is_apart(self, x: float, y: float, height: float) -> bool:
-        """Tell a source from the core, or a diffraction ring, of a brighter one."""
+    def _take_out_uncovered(self) -> None:
+        """Take out what is bright in a sliver of the image too small for the filter."""
+        reach = 2 * round(self._fwhm / 2) + 1
+        slivers = self.apertures.good & ~ndimage.maximum_filter(self.filter.covered, reach)
+        if not slivers.any():
+            return
+        good, sigma = self.apertures.good, self._rough_sigma()
+        excess = np.where(slivers, self.residual - np.median(self.residual[good]), np.nan)
+        for x, y in self._peaks(excess / sigma, _BRIGHT * SECURE_SIGMA)[:_MOST_SECURE]:
+            if self._is_apart(x, y, excess[y, x], unsure=self._sources):
+                self._take_out((x, y), sigma)
+
+    def _take_out(self, at: tuple[int, int], sigma: Floats) -> None:
+        self._sources.append(self._fit(at, sigma))
+        self.residual -= self._sources[-1].image(sigma.shape)
+
+    def _take_out_cold_pixels(self, snr: Floats) -> bool:
+        """Fill in single low pixels, around which the filter would see a ring of sources."""
+        found = False
+        for at in self._peaks(-snr, SECURE_SIGMA)[:_MOST_SECURE]:
+            spike = find_spike(self.residual, self.apertures.good, at, self.psf)
+            if spike is not None and spike.height < 0:
+                self.residual -= spike.image(snr.shape)
+                found = True
+        return found
+
+    def _is_apart(self, x: float, y: float, height: float, unsure: Sequence[Source] = ()) -> bool:
+        """Tell a source from the core, or a diffraction ring, of a brighter one.
+
+        The `height` was measured before the `unsure` sources were taken out.
+        """
         for bright in self._sources:
-            distance = np.hypot(x - bright.x, y - bright.y) / self.apertures.fwhm
+            distance = np.hypot(x - bright.x, y - bright.y) / self._fwhm
             if distance < 1:
                 return False
-            if height < bright.height * ring_height(distance):
+            if height < bright.height * ring_height(distance) and not bright.is_spike:
+                if any(bright is each for each in unsure):
+                    return False
                 around = replace(self.apertures, center=(bright.x, bright.y))
-                ring = around.measure(self.residual, x, y, owners=self._others(bright))
-                if not gaussian_sigma(ring.snr, ring.others)[0] > 3:
+                ring = around.measure(self.residual, x, y, owners=self.owners(but=bright))
+                if not gaussian_sigma(ring.snr, ring.others - 1)[0] > 3:
                     return False
         return True
 
-    def _others(self, source: Source) -> np.ndarray:
-        places = [(other.x, other.y) for other in self._sources if other is not source]
-        return zones(self.residual.shape, places, ZONE * self.apertures.fwhm)
+    def nearest_pixel(self, source: Source) -> tuple[int, int]:
+        """Return the row and column of a source."""
+        row, column = np.clip(np.round([source.y, source.x]), 0, np.subtract(self._radius.shape, 1))
+        return int(row), int(column)
 
-    def _judge(self, source: Source, without: Floats) -> Candidate | None:
-        """Measure a source, given the image `without` it."""
-        owners, x, y = self._others(source), source.x, source.y
-        ring = self.apertures.measure(without + source.image(without.shape), x, y, owners=owners)
-        clean = self.apertures.measure(without, x, y, owners=owners)
-        if np.isnan(ring.snr[0]) or source.height <= 0:
-            return None
-        evidence = replace(clean, flux=ring.flux).snr / max(1, self.apertures.phase_noise(x, y))
-        sigma = gaussian_sigma(evidence, clean.others)
-        return Candidate(source, float(ring.snr[0]), float(sigma[0]), int(ring.others[0]))
+    def image_with(self, candidate: Candidate) -> Floats:
+        """Return the image without the secure sources, but with this one."""
+        taken_out = any(candidate.source is source for source in self._sources)
+        return self.residual + taken_out * candidate.source.image(self.residual.shape)
+
+    def _matched(self, source: Source, whole: Floats) -> tuple[float, float]:
+        """Return a source's matched S/N on the best pixel beside it, and the samples behind it."""
+        for reach in (1, self._fwhm / 2 + 1):
+            near = Stamp.around(self.filter.covered, (source.x, source.y), reach)
+            heights = [
+                self.filter.height(whole, *at) for at in zip(near.rows, near.columns, strict=True)
+            ]
+            snr = heights / near.of(self.filter.sigma) / near.of(self.noise.factor)
+            if np.isfinite(snr).any():
+                return np.nanmax(snr), near.of(self.noise.samples)[np.nanargmax(snr)]
+        return source.height / self._rough_sigma()[self.nearest_pixel(source)], np.nan
+
+    def _judge(self, source: Source, without: Floats, in_noise: bool = False) -> Candidate:
+        """Measure a source, given the image `without` it. It may have been counted `in_noise`."""
+        owners, x, y = self.owners(but=source), source.x, source.y
+        whole = without + source.image(without.shape)
+        ring = self.apertures.measure(whole, x, y, owners=owners)
+        matched, samples = self._matched(source, whole)
+        if in_noise and np.isfinite(samples):
+            # Take its own square out of the scatter, as for a studentised residual.
+            matched *= np.sqrt((samples - 1) / max(samples - matched**2, samples / 2))
+            samples -= 1
+        evidence = matched
+        if self.test == "ring":
+            clean = self.apertures.measure(without, x, y, owners=owners)
+            evidence = replace(clean, flux=ring.flux).snr[0]
+            evidence /= max(1, self.apertures.phase_noise(x, y))
+            samples = clean.others[0] - 1
+        if math.dist((x, y), self.star.center) < self._fwhm:
+            evidence = np.nan
+        if source.height <= 0:
+            matched = evidence = np.nan
+        sigma = float(gaussian_sigma(evidence, samples))
+        return Candidate(source, ring.snr[0], int(ring.others[0]), matched, sigma, samples)
 
     def faint(self, least_snr: float) -> list[Candidate]:
         """Return the candidates in the residual whose S/N may reach `least_snr`."""
-        xs, ys, levels, _ = self._peaks()
-        ring = self.apertures.measure(self.residual, xs, ys, owners=self.owners())
-        likely = np.flatnonzero(ring.snr >= 0.7 * least_snr)
+        snr, sigma = self._pulls / self.noise.factor, self.sigma
+        heights = self._pulls * self.filter.sigma
         found: list[Candidate] = []
-        for index in likely[np.argsort(-ring.snr[likely])][:_MOST_FAINT]:
-            x, y = xs[index], ys[index]
-            if not self._is_apart(x, y, 2 * (ring.flux[index] - levels[index])):
-                continue
-            source = fit_on_ring(self.residual, self.apertures, (x, y), self._psf)
-            candidate = self._judge(source, self.residual - source.image(self.residual.shape))
-            distances = [np.hypot(c.source.x - source.x, c.source.y - source.y) for c in found]
-            if candidate is not None and min(distances, default=np.inf) >= self.apertures.fwhm:
-                found.append(candidate)
+        for x, y in self._peaks(snr, 0.6 * least_snr)[:_MOST_FAINT]:
+            if heights[y, x] > self._floor and self._is_apart(x, y, heights[y, x]):
+                source = self._fit((x, y), sigma)
+                apart = (np.hypot(c.source.x - source.x, c.source.y - source.y) for c in found)
+                if min(apart, default=np.inf) >= self._fwhm:
+                    without = self.residual - source.image(sigma.shape)
+                    found.append(self._judge(source, without, in_noise=True))
         return found

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..geometry import Floats
 from ..instrument.psf import Psf
-from .apertures import Apertures
 from .bias_model import BiasModel
 from .image import Planes
 from .planets import before_turning
+from .search import Search
 from .stacking import Stacker
 
 _AZIMUTHS = 3
@@ -73,7 +73,7 @@ def _runs(indices: Iterable[int], radii: Floats, heights: Floats) -> list[list[i
 
 def measure_throughput(
     steps: Steps,
-    apertures: Apertures,
+    search: Search,
     psf: Psf,
     radii: Floats,
     places: list[Floats],
@@ -88,11 +88,11 @@ def measure_throughput(
     Returns
     -------
     throughput : ndarray
-        The share of a planet's flux that still stands above its ring.
+        The share of a planet's flux that the test still sees.
     penalty : ndarray
         The factor by which the steps raise the `limits`. NaN where no planet reaches them.
     """
-    before = steps(psf, np.empty((0, 2)), np.empty(0))
+    before, apertures = steps(psf, np.empty((0, 2)), np.empty(0)), search.apertures
 
     def respond(run: list[int], azimuth: int) -> tuple[Floats, Floats]:
         shares = (azimuth + np.array(run) // 2 + 0.5) / _AZIMUTHS % 1
@@ -100,8 +100,15 @@ def measure_throughput(
         pixels = np.array([places[i][int(share * len(places[i]))] for i, share in pairs])
         heights = (limits * penalty)[run]
         planets = draw(before.shape, psf, pixels, heights)
+        change = steps(psf, pixels, heights) - before - planets
+        if search.test == "matched":
+            # The whole region measures the noise, so the light that is spread adds little to it.
+            height = search.filter.height
+            at = np.round(pixels[:, ::-1]).astype(int)
+            lost = np.array([height(change, *each) / height(planets, *each) for each in at])
+            return 1 + lost, np.zeros(len(run))
         flux = apertures.measure(planets, *pixels.T, rings=False).flux
-        ring = apertures.measure(steps(psf, pixels, heights) - before - planets, *pixels.T)
+        ring = apertures.measure(change, *pixels.T)
         return 1 + (ring.flux - ring.mean) / flux, ring.noise / flux
 
     every_fwhm = np.arange(0, len(radii), 2)

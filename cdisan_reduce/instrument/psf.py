@@ -14,16 +14,14 @@ from ..geometry import Floats, window
 
 MODELS = ("airy", "gaussian")
 
-_AIRY_FWHM = (
-    3.2326798966  # The pattern (2 J1(z) / z)^2 is above half its peak over this range of z.
-)
+AIRY_FWHM = 3.2326798966  # The pattern (2 J1(z) / z)^2 is above half its peak over this range of z.
 _ORDER = 5  # This is the highest order of spline that SciPy has.
 _LEAST_SIGMA = 6  # Noise does not reach this in a million pixels.
 
 
 def airy(dx: Floats, dy: Floats, fwhm: float) -> Floats:
     """Return the pattern of a clear circular pupil."""
-    z = np.maximum(np.hypot(dx, dy) * (_AIRY_FWHM / fwhm), 1e-9)
+    z = np.maximum(np.hypot(dx, dy) * (AIRY_FWHM / fwhm), 1e-9)
     return (2 * special.j1(z) / z) ** 2
 
 

@@ -20,6 +20,7 @@ from ..estimators.best import best_estimate
 from ..estimators.least_squares import mean_field, model_error
 from ..estimators.paper import Estimate, paper_estimate
 from ..estimators.phases import phase_notes
+from ..estimators.parts import part_changes
 from ..estimators.probed import probed_pixels
 from ..estimators.variance import ENOUGH_SETS
 from ..headers import header_text
@@ -44,7 +45,7 @@ _ANYWAY = "Pass `allow_unprobed=True` to get the products all the same"
 
 def product_paths(folder: str | os.PathLike[str]) -> list[Path]:
     """Return the files that a reduction may write into `folder`."""
-    names = *IMAGES, "adi", "coherent", "steps", "moments"
+    names = *IMAGES, "adi", "parts", "coherent", "steps", "moments"
     return [Path(folder) / f"{name}.fits" for name in names]
 
 
@@ -89,6 +90,7 @@ class Reduction:
     steps: Steps | None = None
     moments: Moments
     notes: tuple[str, ...]
+    _sky_parts: CCDData | None = None
 
     def __repr__(self) -> str:
         names = ", ".join(name for name in IMAGES if getattr(self, name) is not None)
@@ -98,6 +100,13 @@ class Reduction:
     def best(self) -> CCDData:
         """`ip_corrected` if there is one, else `ip2`, else `ip1`."""
         return next(ccd for ccd in (self.ip_corrected, self.ip2, self.ip1) if ccd is not None)
+
+    @property
+    def parts(self) -> CCDData:
+        """`best` in each quarter of the recording, as a cube. A planet is the same in all."""
+        if self._sky_parts is not None:
+            return self._sky_parts
+        return parts_cube(self.best.data + part_changes(self.moments), self.best)
 
     @property
     def raw(self) -> CCDData:
@@ -198,6 +207,16 @@ class Reduction:
             if image is None:
                 path.unlink(missing_ok=True)
         return [path for path in paths if path.exists()]
+
+
+def parts_cube(images: np.ndarray, whole: CCDData) -> CCDData:
+    """Describe the images of the parts of a recording like that of the `whole`."""
+    mask = ~np.isfinite(images) | whole.mask
+    with np.errstate(over="ignore"):
+        cube = CCDData(images.astype(np.float32), unit=whole.unit, wcs=whole.wcs, mask=mask)
+    cube.meta = whole.meta.copy()
+    cube.meta["CDISPROD"] = "parts"
+    return with_unit_card(cube)
 
 
 def _ccd(moments: Moments, kind: str, image: np.ndarray, mask: np.ndarray) -> CCDData:
