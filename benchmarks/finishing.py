@@ -181,7 +181,7 @@ def limits(args):
             for _ in range(20):
                 z = rng.uniform(6, 28, 200) * np.exp(1j * rng.uniform(-1.2, 1.2, 200)) + 32 + 32j
                 ring = apertures.measure(data := noise(rng, shape, grain), z.real, z.imag)
-                alarms.append(gaussian_sigma(ring.snr, ring.others) > 3)
+                alarms.append(gaussian_sigma(ring.snr, ring.others - 1) > 3)
             peaks += len(detect(image(data, 1, mask), fwhm=3, sigma=3))
             curve = contrast_curve(image(data, 1, mask), fwhm=3)
             rows = curve[np.searchsorted(curve["separation"], [11, 17, 24])]

@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _beside(args: argparse.Namespace, image: Any) -> dict[str, Any]:
     """Return the raw image and the photon limit, if the image's moments can be found."""
+    from ..finishing.context import same_recording
     from ..moments.moments import Moments
     from ..products.reduction import solve
 
@@ -75,7 +76,12 @@ def run(args: argparse.Namespace) -> None:
     with about(args.image):
         options |= _beside(args, image)
         curve = contrast_curve(
-            args.image, sigma=args.sigma, adi=args.adi, combine=args.combine, **options
+            args.image,
+            sigma=args.sigma,
+            adi=args.adi,
+            modes=args.modes,
+            combine=args.combine,
+            **options,
         )
     curve.meta["image"] = args.image
     with atomic_path(plot) as partial:

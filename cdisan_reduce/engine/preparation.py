@@ -9,12 +9,15 @@ from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 
 from ..bands import parse_windows
+from ..dq import NON_SCIENCE
 from ..errors import InputError
 from ..headers import record_step
 from ..instrument.calibration import load_calibration
 from ..instrument.cameras import first_headers
+from ..instrument.region import load_region
 from ..instrument.sky import has_sky_axes
 from ..io.cards import value
 from ..io.metadata import product_header, set_times
@@ -138,13 +141,13 @@ def _job_for(source: Source, settings: Settings, inputs: Any) -> Job:
         set_times(kept, source.start_mjd, source.end_mjd)
         done["layout"] = source.layout
     record_step(kept, "reduce", inputs=_input_names(source), **done)
-    usable = calibration.dq == 0
+    usable, outside = calibration.dq == 0, ~load_region(settings.region, shape)
     acquisition = Acquisition(
         shape=shape,
         cycle=source.cycle,
         dark=calibration.dark,
         scale=1 / (peak or 1.0) / (1.0 if calibration.flat is None else calibration.flat),
-        flags=calibration.dq,
+        flags=calibration.dq | outside * np.uint32(NON_SCIENCE),
         saturation=calibration.saturation,
         corrected=settings.corrected,
         screening=Screening(calibration.saturation, usable) if settings.screening else None,

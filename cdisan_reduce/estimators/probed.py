@@ -165,8 +165,8 @@ def _with_gaps(good: Bools, radius: float) -> Bools:
 
 
 def probed_pixels(moments: Moments) -> Bools:
-    """Return true where two probes measure the field. Flagged pixels are not looked at."""
-    usable = (moments.flags & (DO_NOT_USE | NON_SCIENCE) == 0) & (moments.sums["n"] > 0)
+    """Return true where two probes measure the field, within the user's region."""
+    usable = (moments.flags & DO_NOT_USE == 0) & (moments.sums["n"] > 0)
     if not usable.any():
         return usable
     fwhm = max(float(moments.header.get("FWHM", _USUAL_FWHM)), 2)
@@ -198,4 +198,4 @@ def probed_pixels(moments: Moments) -> Bools:
             usable & (lowest < -_PLAIN_STRAY * typical), _width(2 * fwhm)
         )
         good |= sound & ~stray & _with_gaps(good, _GAP * fwhm / 2)
-    return _plateaus(good, usable, 1)
+    return _plateaus(good, usable, 1) & (moments.flags & NON_SCIENCE == 0)

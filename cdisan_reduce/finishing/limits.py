@@ -17,6 +17,7 @@ from ..instrument import sky
 from ..instrument.psf import Psf
 from ..instrument.star import find_star
 from ..io.cards import number
+from .adi import recorded_throughput
 from .apertures import Apertures, student_threshold
 from .bias_model import BiasModel, bias_model
 from .candidates import checked_sigma
@@ -141,6 +142,7 @@ def contrast_curve(
     test: str = "matched",
     region: Any = None,
     reduction: Any = None,
+    modes: int | None = None,
 ) -> Table:
     """Return the contrast at which `detect` finds half of the planets, against separation.
 
@@ -168,7 +170,7 @@ def contrast_curve(
         brings its own.
     regions : ndarray of int, optional
         The labels that `remove_bias` was given.
-    angles, adi, combine : optional
+    angles, adi, combine, modes : optional
         For a cube, as in `stack`.
     weighted, test, region, reduction : optional
         As in `detect`.
@@ -190,7 +192,7 @@ def contrast_curve(
     """
     sigma, stacker, notes = checked_sigma(sigma), None, []
     if angles is not None:
-        stacker = stacker_for(image, angles, center, adi, combine)
+        stacker = stacker_for(image, angles, center, adi, combine, modes)
         ccd, center = stacker.image(), stacker.center
     elif adi is not None:
         raise InputError("ADI needs a cube and its angles", "Give `angles`, or leave `adi` out")
@@ -226,6 +228,10 @@ def contrast_curve(
         throughput, penalty = measure_throughput(
             steps, search, star.shape, radii, places, limit, threshold
         )
+    if (divided := recorded_throughput(ccd.meta)) is not None:
+        # The image, and so its noise and the limit, are already divided by that of its ADI.
+        kept = np.interp(radii, *divided)
+        throughput, noise = throughput * kept, noise * kept
     reached = np.isfinite(penalty)
     if not reached.all():
         notes.append(

@@ -131,9 +131,17 @@ class Search:
         """The shape that the filter looks for, at the width in use."""
         return replace(self.star.shape, fwhm=self._fwhm)
 
+    @cached_property
+    def depth(self) -> Floats:
+        """Each pixel's distance from the mask or the frame's border. Bad pixels are no mask."""
+        good = self.apertures.good
+        solid = good | ndimage.binary_closing(good, np.ones((3, 3)))
+        return np.maximum(ndimage.distance_transform_edt(np.pad(solid, 1))[1:-1, 1:-1] - 0.5, 0)
+
     def _set_filter(self, grain: float) -> None:
         self.filter = MatchedFilter(self.apertures.good, self.apertures.variance, self.psf, grain)
-        maps = [self.filter.sigma, *self._speckles]
+        # Probes fade at the rim of their region, where the estimate's corrections are least sure.
+        maps = [self.filter.sigma, np.exp(np.exp(-self.depth / self._fwhm)), *self._speckles]
         self._model = NoiseModel(self.filter.covered, self._radius, self._fwhm, maps)
 
     def owners(self, but: Source | None = None, radius: float = ZONE) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.stats import mad_std
-from scipy import ndimage, special
+from scipy import special
 
 from ..geometry import Floats
 from .context import Context
@@ -57,9 +57,6 @@ class Vetter:
         self._search, self._context = search, context
         self._good, self._fwhm, self._sigma = search.apertures.good, search.star.width, search.sigma
         self._pulls = np.where(search.owners() == 0, search.pixel_pulls(), np.nan)
-        # A bad pixel or two is no edge, and the frame's border is one.
-        solid = self._good | ndimage.binary_closing(self._good, np.ones((3, 3)))
-        self._depth = ndimage.distance_transform_edt(np.pad(solid, 1))[1:-1, 1:-1] - 0.5
         self._changes = None
         if context.parts is not None and len(context.parts) > 1:
             self._seen = np.isfinite(context.parts) & self._good
@@ -177,7 +174,7 @@ class Vetter:
             self._shape_misfit(stamp, values / sigma),
             *self._presence(source),
             likeness,
-            max(self._depth[self._search.nearest_pixel(source)], 0),
+            self._search.depth[self._search.nearest_pixel(source)],
             *self._follows_sky(source),
         )
         # It must fit the detector better than the sky, as well as miss the sky.

@@ -158,6 +158,7 @@ def analyse(
     images = {} if combined else {DEBIASED: searched}
 
     search: dict[str, Any] = {"fwhm": fwhm, "psf": psf, "sigma": settings.sigma}
+    search |= {"test": settings.test, "reduction": folder}
     candidates = detect(searched, **search)
     if labels := known.get("band_labels"):
         candidates = _in_each_band(store, candidates, searched, labels)

@@ -19,8 +19,8 @@ from ..errors import InputError
 from ..estimators.best import best_estimate
 from ..estimators.least_squares import mean_field, model_error
 from ..estimators.paper import Estimate, paper_estimate
-from ..estimators.phases import phase_notes
 from ..estimators.parts import part_changes
+from ..estimators.phases import phase_notes
 from ..estimators.probed import probed_pixels
 from ..estimators.variance import ENOUGH_SETS
 from ..headers import header_text

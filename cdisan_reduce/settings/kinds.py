@@ -228,6 +228,7 @@ POINTING = Kind('[RA, Dec] or "RA,Dec"', _PAIR | Text, "RA,DEC", ("deg",))
 SITE = Kind('[longitude, latitude] or "LON,LAT"', _PAIR | Text, "LON,LAT", ("deg",))
 WINDOWS = Kind('"X0:X1,Y0:Y1", or a list of them', Text | Texts, "X0:X1,Y0:Y1", check=parse_windows)
 SEQUENCE = Kind("tags in quotes", Text | Texts, "TAGS", check=parse_cycle)
+FILE = Kind("a file name in quotes", Text, "F", is_path=True, in_memory=True)
 FILES = Kind(
     "a file name in quotes, or a list of them", Text | Texts, "F", is_path=True, in_memory=True
 )

@@ -146,6 +146,9 @@ class Settings:
         "estimators", kinds.FLAG, "Whether to keep each step's field and images too.", False)
     allow_unprobed: bool = option(
         "estimators", kinds.FLAG, "Whether to write images in which every pixel is masked.", False)
+    region: Data = option(
+        "estimators", kinds.FILE, "An image that is not zero in the dark hole. The rest is masked.",
+        example="dark_hole.fits")
     corrected: bool = option(
         "estimators", kinds.FLAG, "Whether to make ip_corrected. The pass is faster without.", True)
     screening: bool = option(
@@ -227,6 +230,9 @@ class Settings:
     debias: str = option(
         "search", kinds.choice("auto", "median", "poly", "mesh", "radial", "none"),
         "The smooth surface to remove: auto, median, poly, mesh, radial or none.", "auto")
+    test: str = option(
+        "search", kinds.choice("matched", "ring"),
+        "What measures the noise: the whole region (matched), or each ring (ring).", "matched")
     sigma: float = option(
         "search", kinds.POSITIVE, "The significance of candidates and limits.", 5.0)
 

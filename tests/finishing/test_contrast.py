@@ -18,13 +18,14 @@ def found(table, x, y):
     return bool(np.any(np.hypot(table["x"] - x, table["y"] - y) < 2))
 
 
-def test_white_noise_gives_the_closed_form():
+def test_the_ring_test_on_white_noise_gives_the_closed_form():
     rng = np.random.default_rng(0)
     curves = [
         contrast_curve(
             1e-6 * noise(rng, SHAPE),
             fwhm=4,
             psf="gaussian",
+            test="ring",
             raw=image(1e-4 + 1e-6 * R),
             photon_limit=np.full(SHAPE, 1e-6) * u.one,
         )[2:11]
@@ -44,12 +45,33 @@ def test_white_noise_gives_the_closed_form():
     np.testing.assert_array_equal(curves[0]["throughput"], 1)
 
 
-def test_planets_at_the_limit_are_found_half_of_the_time():
+def test_the_matched_filter_on_white_noise_gives_the_closed_form():
+    """The noise of a source's height above a level is 1 / sqrt(sum((psf - mean)^2))."""
+    rng = np.random.default_rng(0)
+    options = {"fwhm": 3, "psf": "gaussian", "photon_limit": np.ones(SHAPE) * u.one}
+    curves = [contrast_curve(noise(rng, SHAPE), **options)[2:13] for _ in range(10)]
+    psf = spot(SHAPE, 30, 30, 3, "gaussian")[R <= 7.5]
+    one_sigma = 1 / np.sqrt(np.sum((psf - psf.mean()) ** 2))
+    assert np.mean([c["noise"] for c in curves]) == pytest.approx(one_sigma, rel=0.07)
+    first = curves[0]
+    np.testing.assert_allclose(first["threshold"], stats.t.isf(stats.norm.sf(5), first["samples"]))
+    np.testing.assert_allclose(first["photon_limit"], first["threshold"] * one_sigma, rtol=0.05)
+
+
+@pytest.mark.parametrize("grain", [None, 3], ids=["white", "speckles"])
+def test_forty_apertures_give_a_threshold_under_six_and_a_half(grain):
+    rng, mask = np.random.default_rng(6), (abs(X - 45) > 6) | (abs(Y - 30) > 13)  # 39 FWHM^2
+    curves = [contrast_curve(image(noise(rng, SHAPE, grain), mask=mask), fwhm=3) for _ in range(5)]
+    assert np.median([curve["threshold"].max() for curve in curves]) < 6.5
+
+
+@pytest.mark.parametrize("test", ["matched", "ring"])
+def test_planets_at_the_limit_are_found_half_of_the_time(test):
     rng, hits = np.random.default_rng(1), []
     sigma = 1e-6 * 3 ** ((Y - 30) / 30)
     for _ in range(30):
         data = sigma * noise(rng, SHAPE, 3)
-        curve = contrast_curve(image(data, sigma**2, HALF), fwhm=3)
+        curve = contrast_curve(image(data, sigma**2, HALF), fwhm=3, test=test)
         rows = [curve[np.searchsorted(curve["separation"], at)] for at in (11, 17, 23)]
         turns = rng.permutation([-0.9, 0, 0.9]) + rng.uniform(-0.45, 0.45)
         places = [
@@ -57,7 +79,7 @@ def test_planets_at_the_limit_are_found_half_of_the_time():
         ]
         for row, z in zip(rows, places, strict=True):
             data += row["contrast"] * spot(SHAPE, z.real, z.imag, 3)
-        table = detect(image(data, sigma**2, HALF), fwhm=3)
+        table = detect(image(data, sigma**2, HALF), fwhm=3, test=test)
         hits += [found(table, z.real, z.imag) for z in places]
     assert np.mean(hits) == pytest.approx(0.5, abs=0.15)
 
@@ -66,7 +88,7 @@ def test_planets_at_the_limit_are_found_half_of_the_time():
 def test_noise_passes_the_3_sigma_threshold_at_the_stated_rate(grain):
     """Apertures lie at any fraction of a pixel, as planets do. About 200 alarms are expected."""
     rng = np.random.default_rng(2)
-    curve = contrast_curve(image(noise(rng, SHAPE, grain), mask=HALF), fwhm=3, sigma=3)
+    curve = contrast_curve(image(noise(rng, SHAPE, grain), mask=HALF), fwhm=3, sigma=3, test="ring")
     radii = np.array(curve["separation"][2:-3])
     apertures, alarms = Apertures(~HALF, np.ones(SHAPE), (30.0, 30.0), 3.0), []
     for _ in range(600):
@@ -89,7 +111,7 @@ def test_the_throughput_of_a_surface_that_eats_planets_is_measured():
     shape, options = (48, 48), {"method": "poly", "degree": 6, "fwhm": 1.5}
     data = noise(np.random.default_rng(4), shape)
     clean = remove_bias(image(data, 1), **options)
-    row = contrast_curve(clean, fwhm=7, sigma=3)[-3]
+    row = contrast_curve(clean, fwhm=7, sigma=3, test="ring")[-3]
     kept = []
     for turn in np.arange(4) * np.pi / 2 + 0.7:
         z = 24 + 24j + row["separation"] * np.exp(1j * turn)
@@ -104,7 +126,7 @@ def test_the_throughput_of_a_surface_that_eats_planets_is_measured():
 def test_the_limit_after_adi_is_where_planets_reach_the_threshold(caplog):
     rng, shape, angles = np.random.default_rng(5), (45, 45), np.linspace(0, 50, 12)
     cube = 50 * noise(rng, shape, 3) + np.array([noise(rng, shape) for _ in angles])
-    curve = contrast_curve(cube, fwhm=3, angles=angles, adi="median")
+    curve = contrast_curve(cube, fwhm=3, angles=angles, adi="median", test="ring")
     assert curve["throughput"][0] < curve["throughput"][-1] < 1
     row, snr = curve[np.searchsorted(curve["separation"], 14)], []
     for turn in np.linspace(0, 2 * np.pi, 12, endpoint=False):

@@ -173,3 +173,56 @@ def test_an_image_in_counts_says_that_it_is_not_in_contrast():
 def test_a_psf_with_no_peak_is_refused(psf):
     with pytest.raises(InputError, match="no peak"):
         detect(scene([]), psf=psf)
+
+
+@pytest.mark.parametrize(
+    ("probed", "planets"),
+    [
+        ((abs(Y - 35) <= 4) & (X > 41), [(52, 35, 1000)]),
+        ((abs(Y - 35) <= 6) & (X > 41), [(52, 35, 30)]),
+        (X > 40, [(44, 35, 20)]),
+        (X > 40, [(46, 40, 20), (46, 30, 20)]),
+    ],
+    ids=["narrow strip", "strip", "near the star", "two on a ring"],
+)
+def test_a_short_arc_hides_no_planet(probed, planets):
+    table = detect(np.where(probed, scene(planets), np.nan), fwhm=3)
+    assert list(table["verdict"]) == ["credible"] * len(planets)
+    for x, y, height in planets:
+        row = table[np.argmin(np.hypot(table["x"] - x, table["y"] - y))]
+        assert row["contrast"] == pytest.approx(height, abs=4 * row["contrast_err"])
+        assert row["contrast_err"] < 1.5
+
+
+@pytest.mark.parametrize(
+    ("probed", "test"),
+    [
+        ((abs(Y - 35) <= 4) & (X > 41), "ring"),
+        (np.hypot(X - 52, Y - 35) < 3.5, "matched"),
+        ((Y == 35) & (X > 41), "matched"),
+    ],
+    ids=["short ring", "patch", "one row"],
+)
+def test_a_bright_source_that_cannot_be_tested_is_listed_as_such(probed, test, caplog):
+    (row,) = detect(np.where(probed, scene([(52, 35, 1000)]), np.nan), fwhm=3, test=test)
+    assert (row["verdict"], round(row["x"])) == ("untested", 52)
+    assert "cannot be tested" in caplog.text
+
+
+@pytest.mark.parametrize("grain", [None, 3], ids=["white", "speckles"])
+def test_noise_that_the_variance_does_not_state_breeds_no_candidates(grain):
+    """The noise falls 20-fold with separation. Even noise has 1.5 peaks of 3 sigma an image."""
+    rng, sigma = np.random.default_rng(7), 1 + 20 / (1 + (np.hypot(X - 37, Y - 35) / 6) ** 2)
+    images = (image(sigma * noise(rng, SHAPE, grain), mask=LEFT) for _ in range(12))
+    found = np.concatenate([detect(each, fwhm=3, sigma=3)["significance"] for each in images])
+    assert 5 < len(found) < 45
+    assert np.sum(found > 5) == 0
+
+
+def test_a_region_limits_the_search():
+    data = scene([(55, 41, 20), (20, 30, 20)])
+    (row,) = detect(data, fwhm=3, region=LEFT)
+    assert round(row["x"]) == 20
+    for region, message in ((LEFT[:5], "shape"), (0 * X, "empty")):
+        with pytest.raises(InputError, match=message):
+            detect(data, fwhm=3, region=region)

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from astropy.io import fits
 
-from cdisan_reduce import reduce
+from cdisan_reduce import merge, reduce
 from cdisan_reduce.tags import PAPER_CYCLE
 from support.holes import Holes
 
@@ -25,3 +26,12 @@ def test_a_bright_planet_does_not_mask_itself():
     image = reduced(holes, 60, seed=2, light=1e-3 * holes.source(44, 30)).best
     assert not image.mask[28:33, 43:47].any()
     assert image.data[30, 44] == pytest.approx(1e-3, rel=0.01)
+
+
+def test_a_region_narrows_the_mask_and_outlasts_merging(tmp_path):
+    region = np.indices((64, 64))[1] >= 30
+    fits.writeto(tmp_path / "region.fits", region.astype("u1"))
+    whole, part = (reduced(Holes(), 30, 3, region=r) for r in (None, tmp_path / "region.fits"))
+    assert not whole.ip1.mask[~region].all()
+    for image in (part.ip1, merge(part.moments).ip1):
+        np.testing.assert_array_equal(image.mask, whole.ip1.mask | ~region)

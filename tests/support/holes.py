@@ -7,9 +7,10 @@ mirrors do.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 from cdisan_reduce.tags import PAPER_CYCLE
 
@@ -42,15 +43,21 @@ class Holes:
         radius = np.hypot(u, v)
         return u, v, np.float32((radius < 0.5) & (radius >= self.obstruction / 2))
 
-    def _focus(self, field):
-        u, _, aperture = self._pupil
+    @cached_property
+    def _matrix(self):
         axis = (np.arange(self.size) - self.size // 2) / self.sampling
-        matrix = np.complex64(np.exp(-2j * np.pi * np.outer(axis, u[0])))
-        return abs(matrix @ (field * aperture / aperture.sum()) @ matrix.T) ** 2
+        return np.complex64(np.exp(-2j * np.pi * np.outer(axis, self._pupil[0][0])))
 
-    def _image(self, phase, added=0):
-        field, aperture = np.cos(phase) + 1j * np.sin(phase), self._pupil[2]
-        field = np.complex64(field * (1 + added))
+    def _focus(self, field):
+        aperture = self._pupil[2]
+        focal = self._matrix @ (field * (aperture / aperture.sum())) @ self._matrix.T
+        return focal.real**2 + focal.imag**2
+
+    def _image(self, phase, added=None):
+        field, aperture = np.empty(phase.shape, np.complex64), self._pupil[2]
+        field.real, field.imag = np.cos(phase), np.sin(phase)
+        if added is not None:
+            field = np.complex64(field * (1 + added))
         return self._focus(field - (field * aperture).sum((-2, -1), keepdims=True) / aperture.sum())
 
     def source(self, x, y):
@@ -83,14 +90,16 @@ class Holes:
         shape = 1 / (1 + cycles / 6)
         shape /= np.sqrt(np.fft.irfft2(shape**2)[0, 0])
         white = rng.standard_normal((count, n, n), np.float32)
-        return np.fft.irfft2(np.fft.rfft2(white) * np.float32(shape))
+        return fft.irfft2(fft.rfft2(white) * np.float32(shape))
 
     def starlight(self, n_sets, seed):
         """Return noiseless frames in the order of the paper's cycle."""
         rng, count = np.random.default_rng(seed), n_sets * len(PAPER_CYCLE)
         static, kicks = self.static * self._screens(rng, 1), self._screens(rng, count)
         kicks[1:] *= np.sqrt(1 - self.memory**2)
-        phase = np.float32(static + self.moving * signal.lfilter([1], [1, -self.memory], kicks, 0))
+        for before, now in pairwise(kicks):
+            now += self.memory * before
+        phase = np.float32(static + self.moving * kicks)
         one, two = self._probes
         pushes = np.repeat([0 * one, one, -one, two, -two], 2, axis=0)
         sets = phase.reshape(n_sets, *pushes.shape)
