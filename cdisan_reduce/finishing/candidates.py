@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 _VETTING = {
     "verdict": (str, None, "credible, doubtful, rejected or untested"),
     "reason": (str, None, "for the verdict"),
-    "shape_misfit": (float, None, "sigmas by which its width and elongation differ from the PSF's"),
+    "shape_misfit": (float, None, "sigmas by which its shape differs from the PSF's"),
     "presence": (float, None, "the least share of its contrast in a part of the recording"),
     "presence_misfit": (float, None, "sigmas by which the parts differ"),
     "speckle_likeness": (float, None, "correlation with the coherent image around it"),
@@ -202,7 +202,7 @@ def detect(
             return candidate.matched >= (threshold or 0)
         return _any_snr(candidate) >= (threshold or 0) and candidate.sigma >= (sigma or -np.inf)
 
-    found = [*filter(is_listed, search.secure + search.faint(max(threshold or 0, sigma or 0)))]
+    found = [*filter(is_listed, search.secure + search.faint(threshold or 0, sigma or 0))]
     rows = sorted(zip(found, map(Vetter(search, context).vet, found), strict=True), key=_rank)
     if untested := sum(vetting.verdict == "untested" for _, vetting in rows):
         notes.append(

@@ -24,13 +24,16 @@ TESTS = ("matched", "ring")
 SECURE_SIGMA = 4.0
 """The significance from which a source no longer counts as noise for the others."""
 
-_BRIGHT = 2.0  # times the significance: the threshold S/N with 8 samples, below which few are few
+_BRIGHT = 2.0  # times the significance: the S/N that 9 samples need for 5 sigma
 _MOST_SECURE, _MOST_FAINT, _MOST_ROUNDS = 100, 500, 8
 # Peaks above the first rough S/N are taken out on trial. A source in a small region inflates the
 # noise that it is compared with, so failing any, the highest is tried if it reaches the second.
 _LIKELY, _POSSIBLE = 3.5, 2.5
+# One source may fill a region of the first size, so any peak is tried. The second it cannot sway.
+_FEW_SAMPLES, _MANY_SAMPLES = 12, 100
 _OWN_ZONE = 0.9  # FWHM around a source, within which its fit has taken up the noise
 _UNKNOWN_WINGS = 0.1  # of the highest rings that a PSF may have: what a fit is allowed to leave
+_OUTLYING = 5.0  # times the median size of the heights: 3.4 sigma
 _ROUNDING = 1e-7  # of the brightest pixel, as in single precision
 
 
@@ -158,11 +161,12 @@ class Search:
         if not used.any():
             return pulls, used, 0.0, 1.0
         # What the fit leaves of a bright source's rings is not the noise of the whole region.
-        typical = float(np.median(np.abs(pulls[used])))
+        outlying = _OUTLYING * float(np.median(np.abs(pulls[used])))
+        rows, columns = np.nonzero(np.abs(pulls) > outlying)
         for source in self._sources:
-            distance = radius_map(used.shape, (source.x, source.y)) / self._fwhm
-            wings = _UNKNOWN_WINGS * source.height * ring_height(np.maximum(distance, 1)) / sigma
-            used &= ~(np.minimum(wings, np.abs(pulls)) > 5 * typical)
+            distance = np.maximum(np.hypot(columns - source.x, rows - source.y) / self._fwhm, 1)
+            wings = _UNKNOWN_WINGS * source.height * ring_height(distance) / sigma[rows, columns]
+            used[rows, columns] &= wings <= outlying
         return pulls, used, self.filter.samples(used), self._floor / np.nanmedian(sigma)
 
     def _fit_noise(self) -> None:
@@ -231,7 +235,8 @@ class Search:
             if self._take_out_cold_pixels(snr):
                 continue
             heights, sigma = pulls * self.filter.sigma, self._rough_sigma()
-            peaks = [(x, y) for x, y in self._peaks(snr, _POSSIBLE) if heights[y, x] > self._floor]
+            least = _POSSIBLE if samples > _FEW_SAMPLES else 0
+            peaks = [(x, y) for x, y in self._peaks(snr, least) if heights[y, x] > self._floor]
             likely = sorted(
                 (p for p in peaks if snr[p[::-1]] > _LIKELY), key=lambda p: -heights[p[::-1]]
             )
@@ -241,7 +246,7 @@ class Search:
                     self._take_out((x, y), sigma)
             if len(self._sources) == before:
                 tried = (p for p in peaks[:10] if self._is_apart(*p, heights[p[::-1]]))
-                if not patience or (place := next(tried, None)) is None:
+                if not patience or samples > _MANY_SAMPLES or not (place := next(tried, None)):
                     return
                 self._take_out(place, sigma)
                 patience -= 1
@@ -335,12 +340,14 @@ class Search:
         sigma = float(gaussian_sigma(evidence, samples))
         return Candidate(source, ring.snr[0], int(ring.others[0]), matched, sigma, samples)
 
-    def faint(self, least_snr: float) -> list[Candidate]:
-        """Return the candidates in the residual whose S/N may reach `least_snr`."""
+    def faint(self, threshold: float, significance: float) -> list[Candidate]:
+        """Return the candidates in the residual that may reach a ring's S/N and a significance."""
+        # A ring's few apertures may make a source seem far stronger than the matched filter does.
+        least = max(0.6 * threshold, (0.9 if self.test == "matched" else 0.6) * significance)
         snr, sigma = self._pulls / self.noise.factor, self.sigma
         heights = self._pulls * self.filter.sigma
         found: list[Candidate] = []
-        for x, y in self._peaks(snr, 0.6 * least_snr)[:_MOST_FAINT]:
+        for x, y in self._peaks(snr, least)[:_MOST_FAINT]:
             if heights[y, x] > self._floor and self._is_apart(x, y, heights[y, x]):
                 source = self._fit((x, y), sigma)
                 apart = (np.hypot(c.source.x - source.x, c.source.y - source.y) for c in found)

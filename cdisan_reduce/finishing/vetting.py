@@ -79,15 +79,16 @@ class Vetter:
         return stamp.covariance(response, self._pulls, self._fwhm) * max(excess, 1)
 
     def _shape_misfit(self, stamp: Stamp, pulls: Floats) -> float:
-        """Return by how many sigmas the width and the elongation depart from the PSF's."""
+        """Return the sigmas by which width, elongation and middle pixel depart from the PSF's."""
         psf, along_x, along_y = stamp.slopes(self._search.psf)
         wide, tall = along_x * stamp.dx, along_y * stamp.dy
         changes = [wide + tall, wide - tall, along_x * stamp.dy + along_y * stamp.dx]
+        changes.append(1.0 * (np.arange(len(psf)) == np.argmin(np.hypot(stamp.dx, stamp.dy))))
         response = stamp.response(np.array([psf, along_x, along_y, *changes]), self._sigma)
         height, departure = response[0] @ pulls, response[3:] @ pulls
         covariance = stamp.covariance(response, self._pulls, self._fwhm)[3:, 3:]
-        covariance += (_SHAPE_LEEWAY * height) ** 2 * np.eye(3)
-        return _in_sigma(departure @ np.linalg.pinv(covariance) @ departure, 3)
+        covariance += (_SHAPE_LEEWAY * height) ** 2 * np.eye(len(changes))
+        return _in_sigma(departure @ np.linalg.pinv(covariance) @ departure, len(changes))
 
     def _speckle_likeness(self, source: Source, whole: Floats) -> tuple[float, float]:
         """Return the correlation with the coherent image, and the share of it that fits best."""

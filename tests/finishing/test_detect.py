@@ -204,7 +204,7 @@ def test_a_short_arc_hides_no_planet(probed, planets):
     ids=["short ring", "patch", "one row"],
 )
 def test_a_bright_source_that_cannot_be_tested_is_listed_as_such(probed, test, caplog):
-    (row,) = detect(np.where(probed, scene([(52, 35, 1000)]), np.nan), fwhm=3, test=test)
+    (row,) = detect(np.where(probed, scene([(52, 35, 100)]), np.nan), fwhm=3, test=test)
     assert (row["verdict"], round(row["x"])) == ("untested", 52)
     assert "cannot be tested" in caplog.text
 
