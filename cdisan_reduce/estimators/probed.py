@@ -24,6 +24,7 @@ _MANY_SETS = 128  # from here, the windows in time give a variance that allows f
 _NEIGHBOURS = 5  # pixels across the patch that is pooled: a speckle or two
 _ONE_SIGMA = 0.1587  # the share of Gaussian noise that lies a sigma or more below zero
 
+_ROUNDING = 1e-5  # of a mean square: a scatter below it may be that of single precision
 _STRONG = 0.3  # of the probes' typical intensity
 # At the designed edge a probe has half its amplitude, so a quarter of its intensity. The plateau
 # beside it overshoots by a third, and side lobes stay below a twentieth.
@@ -108,6 +109,8 @@ def _even_over_odd(moments: Moments) -> Floats:
     That is the square of the field common to both signs over the probe's. Static speckles give 0.
     """
     even, odd = (np.mean([_scatter(moments, t + x) for x in moments.probes], axis=0) for t in "sd")
+    squares = sum(moments.mean(t + x + t + x) for t in "sd" for x in moments.probes)
+    odd = np.maximum(odd, _ROUNDING * squares)
     if not moments.has_halves:
         return np.nan_to_num(even / odd / 4)  # noise alone can make the ratio 3
     noise = np.mean([_noise_of_difference(moments, x) for x in moments.probes], axis=0)

@@ -112,7 +112,8 @@ def _rank(row: tuple[Candidate, Vetting]) -> tuple[bool, bool, float]:
 
 def _any_snr(candidate: Candidate) -> float:
     """Return Mawet's S/N, or the matched filter's where the ring is too short for one."""
-    return candidate.matched if np.isnan(candidate.snr) else candidate.snr
+    known = [each for each in (candidate.snr, candidate.matched) if not np.isnan(each)]
+    return known[0] if known else candidate.prominence
 
 
 @names_its_file
@@ -199,15 +200,15 @@ def detect(
         if math.dist((candidate.source.x, candidate.source.y), star.center) < star.width / 2:
             return False  # It is the star.
         if candidate.outshines_test(max(sigma or 0, DETECTION_SIGMA)):
-            return candidate.matched >= (threshold or 0)
+            return np.fmax(candidate.matched, candidate.prominence) >= (threshold or 0)
         return _any_snr(candidate) >= (threshold or 0) and candidate.sigma >= (sigma or -np.inf)
 
     found = [*filter(is_listed, search.secure + search.faint(threshold or 0, sigma or 0))]
     rows = sorted(zip(found, map(Vetter(search, context).vet, found), strict=True), key=_rank)
     if untested := sum(vetting.verdict == "untested" for _, vetting in rows):
         notes.append(
-            f"{untested} bright source(s) cannot be tested, because too little around them "
-            "measures the noise. They are listed as untested."
+            f"{untested} bright source(s) cannot be tested, because the noise around them "
+            "cannot be measured. They are listed as untested."
         )
         log.warning(notes[-1])
     meta = {"fwhm": star.fwhm, "center": list(star.center), "threshold": threshold, "sigma": sigma}

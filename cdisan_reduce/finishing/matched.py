@@ -16,6 +16,7 @@ _LEAST_COVER = 0.5  # of a source's squared light must fall on unmasked pixels
 # Noise with the grain of speckles calls for a filter narrower than the PSF. At 0.6 of its width
 # the S/N is within a few per cent of the best, and there are half as many samples again.
 _MOST_NARROWING = 0.4
+_LEAST_AREA = np.pi / 4  # square FWHM for each sample: one aperture
 _WEIGHT_RANGE = 1e8  # more would be lost in the rounding of the Fourier transforms
 
 
@@ -140,7 +141,11 @@ class MatchedFilter:
         lags = fft.irfft2(spectrum * (1 - self._grain + self._grain * speckles), size)
         near = np.arange(-self._reach, self._reach + 1)
         overlap = self.correlate(used, (lags[np.ix_(near, near)] / lags[0, 0]) ** 2)
-        return float(used.sum() ** 2 / overlap[used].sum()) if used.any() else 0.0
+        if not used.any():
+            return 0.0
+        # In a small patch the plane ties the heights together more than the kernel alone does.
+        most = used.sum() / max(_LEAST_AREA * self._psf.fwhm**2, 1)
+        return float(min(used.sum() ** 2 / overlap[used].sum(), most))
 
 
 def white_noise(psf: Psf) -> float:

@@ -32,10 +32,14 @@ _RING_WIDTH, _PATCH_WIDTH = 1.5, 6.0  # FWHM
 
 @dataclass(frozen=True)
 class Noise:
-    """For each pixel, the factor on the expected noise, and its degrees of freedom."""
+    """For each pixel, the factor on the expected noise, and its degrees of freedom.
+
+    `excess` is that factor over the `NoiseModel.rough` one, which a few wild places leave alone.
+    """
 
     factor: Floats
     samples: Floats
+    excess: Floats
 
 
 def _regress(design: Floats, squares: Floats) -> tuple[Floats, float]:
@@ -131,7 +135,7 @@ class NoiseModel:
         The pulls are heights over their expected noise, and are rounding below `floor`.
         """
         if samples < FEWEST_SAMPLES:
-            return Noise(*np.full((2, *used.shape), np.nan))
+            return Noise(*np.full((3, *used.shape), np.nan))
         rough = self.rough(pulls, used, samples, floor)
         # The rough factor of a small region is uncertain by some tens of per cent.
         squares = np.maximum(pulls, -2 * _DEEPEST * rough) ** 2 + floor**2
@@ -147,9 +151,10 @@ class NoiseModel:
         variance *= samples / (samples - len(chosen) + 1)
 
         ratio, excess = np.where(used, squares / variance, 0), np.ones(used.shape)
-        for total, count in zip(self._pools(ratio), self._pools(1.0 * used), strict=True):
+        for total, count in zip(self._pools(ratio), self._pools(used.astype(float)), strict=True):
             own, mean = count * samples / used.sum(), total / np.maximum(count, 1)
             noisier = (mean > excess) & (own >= FEWEST_SAMPLES)
             noisier[noisier] = special.chdtrc(own[noisier], (own * mean)[noisier]) < _CHANCE
             excess[noisier], freedom[noisier] = mean[noisier], np.minimum(freedom, own)[noisier]
-        return Noise(np.sqrt(variance * excess), np.maximum(freedom, FEWEST_SAMPLES))
+        factor = np.sqrt(variance * excess)
+        return Noise(factor, np.maximum(freedom, FEWEST_SAMPLES), factor / rough)

@@ -22,7 +22,7 @@ _FIRST_RING, _RING_HEIGHT = 1.6, 0.2
 # A spike stands this many sigmas off its neighbours, which hold less than this share of what a
 # source would give them. A fainter one cannot reach 3 sigma in the matched filter.
 _SPIKE_SIGMAS, _SPIKE_SHARE = 6.0, 0.25
-_ONE_PIXEL = Psf(lambda dx, dy: 1.0 * (np.hypot(dx, dy) < 0.5), fwhm=1.0, reach=1.0)
+_ONE_PIXEL = Psf(lambda dx, dy: (np.hypot(dx, dy) < 0.5).astype(float), fwhm=1.0, reach=1.0)
 
 
 def ring_height(distance: float | Floats) -> float | Floats:

@@ -25,6 +25,7 @@ SECURE_SIGMA = 4.0
 """The significance from which a source no longer counts as noise for the others."""
 
 _BRIGHT = 2.0  # times the significance: the S/N that 9 samples need for 5 sigma
+_PROMINENT = 4.0  # likewise: beyond what the tails of a real bench's residuals reach
 _MOST_SECURE, _MOST_FAINT, _MOST_ROUNDS = 100, 500, 8
 # Peaks above the first rough S/N are taken out on trial. A source in a small region inflates the
 # noise that it is compared with, so failing any, the highest is tried if it reaches the second.
@@ -34,6 +35,7 @@ _FEW_SAMPLES, _MANY_SAMPLES = 12, 100
 _OWN_ZONE = 0.9  # FWHM around a source, within which its fit has taken up the noise
 _UNKNOWN_WINGS = 0.1  # of the highest rings that a PSF may have: what a fit is allowed to leave
 _OUTLYING = 5.0  # times the median size of the heights: 3.4 sigma
+_FITTED = 2  # samples that each source costs
 _ROUNDING = 1e-7  # of the brightest pixel, as in single precision
 
 
@@ -50,6 +52,8 @@ class Candidate:
         The S/N of the matched filter.
     sigma, samples
         The Gaussian significance of the test in use, and the noise samples behind it.
+    prominence : float
+        Its matched S/N if the noise around it were as usual for the image.
     """
 
     source: Source
@@ -58,10 +62,12 @@ class Candidate:
     matched: float
     sigma: float
     samples: float
+    prominence: float
 
     def outshines_test(self, sigma: float) -> bool:
-        """Tell whether it is bright, and only a lack of samples keeps it from a significance."""
-        return self.matched >= _BRIGHT * sigma and not self.sigma >= sigma
+        """Tell whether it is bright, yet too few or too wild samples deny it a significance."""
+        bright = self.matched >= _BRIGHT * sigma or self.prominence >= _PROMINENT * sigma
+        return bright and not self.sigma >= sigma
 
     @property
     def is_secure(self) -> bool:
@@ -167,7 +173,9 @@ class Search:
             distance = np.maximum(np.hypot(columns - source.x, rows - source.y) / self._fwhm, 1)
             wings = _UNKNOWN_WINGS * source.height * ring_height(distance) / sigma[rows, columns]
             used[rows, columns] &= wings <= outlying
-        return pulls, used, self.filter.samples(used), self._floor / np.nanmedian(sigma)
+        # A source's place is fitted to the noise around it too.
+        samples = max(self.filter.samples(used) - _FITTED * len(self._sources), 0)
+        return pulls, used, samples, self._floor / np.nanmedian(sigma)
 
     def _fit_noise(self) -> None:
         self._pulls, empty, samples, floor = self._sample()
@@ -305,8 +313,8 @@ class Search:
         taken_out = any(candidate.source is source for source in self._sources)
         return self.residual + taken_out * candidate.source.image(self.residual.shape)
 
-    def _matched(self, source: Source, whole: Floats) -> tuple[float, float]:
-        """Return a source's matched S/N on the best pixel beside it, and the samples behind it."""
+    def _matched(self, source: Source, whole: Floats) -> tuple[float, float, float]:
+        """Return the matched S/N, samples and prominence on the best pixel beside a source."""
         for reach in (1, self._fwhm / 2 + 1):
             near = Stamp.around(self.filter.covered, (source.x, source.y), reach)
             heights = [
@@ -314,15 +322,19 @@ class Search:
             ]
             snr = heights / near.of(self.filter.sigma) / near.of(self.noise.factor)
             if np.isfinite(snr).any():
-                return np.nanmax(snr), near.of(self.noise.samples)[np.nanargmax(snr)]
-        return source.height / self._rough_sigma()[self.nearest_pixel(source)], np.nan
+                at = near.rows[np.nanargmax(snr)], near.columns[np.nanargmax(snr)]
+                best = np.nanmax(snr)
+                return best, self.noise.samples[at], best * self.noise.excess[at]
+        # Where so little is unmasked, the fitted peak may lie under the mask and be far too high.
+        light = (source.image(whole.shape) / self._rough_sigma())[self.apertures.good]
+        return np.nan, np.nan, light.max()
 
     def _judge(self, source: Source, without: Floats, in_noise: bool = False) -> Candidate:
         """Measure a source, given the image `without` it. It may have been counted `in_noise`."""
         owners, x, y = self.owners(but=source), source.x, source.y
         whole = without + source.image(without.shape)
         ring = self.apertures.measure(whole, x, y, owners=owners)
-        matched, samples = self._matched(source, whole)
+        matched, samples, prominence = self._matched(source, whole)
         if in_noise and np.isfinite(samples):
             # Take its own square out of the scatter, as for a studentised residual.
             matched *= np.sqrt((samples - 1) / max(samples - matched**2, samples / 2))
@@ -336,9 +348,11 @@ class Search:
         if math.dist((x, y), self.star.center) < self._fwhm:
             evidence = np.nan
         if source.height <= 0:
-            matched = evidence = np.nan
+            matched = evidence = prominence = np.nan
         sigma = float(gaussian_sigma(evidence, samples))
-        return Candidate(source, ring.snr[0], int(ring.others[0]), matched, sigma, samples)
+        return Candidate(
+            source, ring.snr[0], int(ring.others[0]), matched, sigma, samples, prominence
+        )
 
     def faint(self, threshold: float, significance: float) -> list[Candidate]:
         """Return the candidates in the residual that may reach a ring's S/N and a significance."""

@@ -88,7 +88,7 @@ class Vetter:
         height, departure = response[0] @ pulls, response[3:] @ pulls
         covariance = stamp.covariance(response, self._pulls, self._fwhm)[3:, 3:]
         covariance += (_SHAPE_LEEWAY * height) ** 2 * np.eye(len(changes))
-        return _in_sigma(departure @ np.linalg.pinv(covariance) @ departure, len(changes))
+        return _in_sigma(float(departure @ np.linalg.pinv(covariance) @ departure), len(changes))
 
     def _speckle_likeness(self, source: Source, whole: Floats) -> tuple[float, float]:
         """Return the correlation with the coherent image, and the share of it that fits best."""
@@ -143,7 +143,7 @@ class Vetter:
             return np.nan, np.nan
         stamp = Stamp.around(self._good, (source.x, source.y), 2 * PLANE_RADIUS * self._fwhm)
         offset = complex(source.x, source.y) - complex(*self._search.star.center)
-        sweep = np.linspace(*angles.T, _ARC_POINTS, axis=1)[..., None]
+        sweep = np.linspace(angles[:, 0], angles[:, 1], _ARC_POINTS, axis=1)[..., None]
         shape = self._search.psf
         height = stamp.response(stamp.slopes(shape)[:1], self._sigma)[0]
         seen, changes = stamp.of(self._seen), np.nan_to_num(stamp.of(self._changes))
@@ -196,7 +196,7 @@ class Vetter:
         if any(misfit >= _FAILURE for misfit in misfits.values()):
             return replace(result, verdict="rejected", reason="; ".join(reasons))
         if candidate.outshines_test(DETECTION_SIGMA):
-            reasons.insert(0, "it is bright, but too little around it measures the noise")
+            reasons.insert(0, "it is bright, but the noise around it cannot be measured")
             return replace(result, verdict="untested", reason="; ".join(reasons))
         if not candidate.sigma >= DETECTION_SIGMA:
             reasons.insert(0, f"it is below {DETECTION_SIGMA:g} sigma")

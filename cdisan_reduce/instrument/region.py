@@ -16,7 +16,7 @@ def load_region(region: Any, shape: tuple[int, ...]) -> Bools:
         return np.ones(shape, bool)
     path = region if isinstance(region, str | os.PathLike) else None
     given = region if path is None else read_array(path, what="region")[0]
-    values = np.ma.filled(np.ma.asarray(np.asanyarray(given), float), 0)
+    values: np.ndarray = np.ma.filled(np.ma.asarray(np.asanyarray(given), float), 0)
     if values.shape != tuple(shape):
         raise InputError(
             f"the region has shape {values.shape}, and the image {tuple(shape)}",

@@ -43,7 +43,7 @@ def test_the_simulated_night(tmp_path, night):
     products = [path for path in out.rglob("*.fits") if "SIM-B" not in str(path)]
     for path in products:
         if path.name != "moments.fits":
-            assert CCDData.read(path).shape == (48, 48)
+            assert CCDData.read(path).shape[-2:] == (48, 48)
     if shutil.which("fitsverify"):
         report = subprocess.run(["fitsverify", "-q", *products], capture_output=True, text=True)
         assert report.stdout.count("verification OK") == len(products), report.stdout
