@@ -141,7 +141,7 @@ def _job_for(source: Source, settings: Settings, inputs: Any) -> Job:
         set_times(kept, source.start_mjd, source.end_mjd)
         done["layout"] = source.layout
     record_step(kept, "reduce", inputs=_input_names(source), **done)
-    usable, outside = calibration.dq == 0, ~load_region(settings.region, shape)
+    usable, outside = calibration.dq == 0, ~load_region(settings.region, shape, band)
     acquisition = Acquisition(
         shape=shape,
         cycle=source.cycle,
