@@ -28,6 +28,8 @@ NOISE_OVER_PHOTON_LIMIT = Bounds(5, 20)
 NOISE_OVER_STATED = Bounds(2, math.inf)
 # The share of the frames that were dropped. Whatever spoilt a fifth may have touched the rest.
 DROPPED_SHARE = Bounds(0.2, 0.8)
+# No estimator beats the photon limit, and derotation smooths the noise by less than this.
+_TOO_QUIET = 0.6
 # A bright source has so low a photon limit that a deep image may still miss it by far. That is no
 # ruin while the speckles' scatter is cut by this factor.
 _USEFUL_GAIN = 10
@@ -59,7 +61,6 @@ ROUTINE = (
     "that are in no complete set",
     "The frame counter shows",
     "set(s) because",
-    "The probes change between",
     "The corrected image allows for",
 )
 # Warnings that a contrast or a position may be wrong, however low the noise, and the reason that
@@ -100,26 +101,34 @@ def _times(ratio: float) -> str:
     return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.1f} times"
 
 
+def _over_photon_limit(facts: Record, noise: float, *, may_be_a_disc: bool) -> Verdict:
+    excess, gain = noise / facts["photon_limit"], facts.get("speckle_scatter", 0) / noise
+    weakest, speckle = min(facts.get("probes") or [0]), facts.get("speckle") or 0
+    grade = NOISE_OVER_PHOTON_LIMIT.grade(excess)
+    reason = f"The noise is {_times(excess)} the photon limit"
+    if excess < _TOO_QUIET:
+        return Verdict(DOUBTFUL, f"{reason}, which cannot be: check the gain and the tags.")
+    if grade == RUINED and gain > _USEFUL_GAIN:
+        return Verdict(DOUBTFUL, f"{reason}, though {_times(gain)} below the speckles' scatter.")
+    if grade != GOOD and 0 < _WEAK_PROBES * weakest < speckle:
+        reason += f", and a probe has only {weakest / speckle:.0%} of the speckles' light"
+    return Verdict(DOUBTFUL if grade == RUINED and may_be_a_disc else grade, f"{reason}.")
+
+
 def _noise(facts: Record) -> Iterator[Verdict]:
-    noise, speckle = facts.get("noise"), facts.get("speckle") or 0
-    if not noise:
+    if not (noise := facts.get("noise")):
         return
-    if limit := facts.get("photon_limit"):
-        grade = NOISE_OVER_PHOTON_LIMIT.grade(noise / limit)
-        reason = f"The noise is {_times(noise / limit)} the photon limit"
-        gain = facts.get("speckle_scatter", 0) / noise
-        weakest = min(facts.get("probes") or [0])
-        if grade == RUINED and gain > _USEFUL_GAIN:
-            grade = DOUBTFUL
-            reason += f", though {_times(gain)} less than the speckles' scatter"
-        elif grade != GOOD and 0 < _WEAK_PROBES * weakest < speckle:
-            reason += f", and a probe has only {weakest / speckle:.0%} of the speckles' light"
-        yield Verdict(grade, f"{reason}.")
-    if stated := facts.get("noise_stated"):
-        grade = NOISE_OVER_STATED.grade(noise / stated)
-        if grade != GOOD or not limit:
-            reason = f"The image scatters {_times(noise / stated)} as much as its errors say."
-            yield Verdict(grade, reason)
+    excess = noise / (facts.get("noise_stated") or math.nan)
+    grade = NOISE_OVER_STATED.grade(excess)
+    # A sharp disc survives debiasing and raises the scatter, but SYSFAC is blind to it.
+    systematic = facts.get("bench", {}).get("SYSFAC", math.inf)
+    may_be_a_disc = grade != GOOD and NOISE_OVER_STATED.grade(systematic) == GOOD
+    if facts.get("photon_limit"):
+        yield _over_photon_limit(facts, noise, may_be_a_disc=may_be_a_disc)
+    if grade != GOOD or (excess > 0 and not facts.get("photon_limit")):
+        cause = ", perhaps because of a disc" if may_be_a_disc else ""
+        reason = f"The image scatters {_times(excess)} as much as its errors say{cause}."
+        yield Verdict(grade, reason)
 
 
 def _findings(facts: Record, notes: list[str]) -> Iterator[Verdict]:

@@ -24,9 +24,12 @@ SOUND |= {"speckle": 500.0, "speckle_scatter": 300.0, "probes": [600.0, 600.0]}
     [
         ({}, "good", "2.0 times the photon limit"),
         ({"noise": 74.0, "noise_stated": 70.0}, "ruined", "74 times the photon limit"),
-        ({"noise": 74.0, "speckle_scatter": 3700.0}, "doubtful", "though 50 times less"),
+        ({"noise": 74.0, "speckle_scatter": 3700.0}, "doubtful", "though 50 times below"),
+        ({"noise": 74.0, "bench": {"SYSFAC": 30.0}}, "ruined", "37 times as much as"),
+        ({"noise": 74.0, "bench": {"SYSFAC": 1.2}}, "doubtful", "because of a disc"),
         ({"noise": 8.0, "probes": [600.0, 10.0]}, "doubtful", "only 2% of the speckles' light"),
         ({"noise_stated": 0.5}, "doubtful", "4.0 times as much as its errors say"),
+        ({"photon_limit": 5.0}, "doubtful", "0.4 times the photon limit, which cannot be"),
         ({"dropped": 300}, "doubtful", "30% of the frames"),
         ({"dropped": 900, "sets": 10}, "ruined", "90% of the frames were dropped. Only 10 set"),
         ({"searched": False}, "ruined", "Every pixel is masked"),

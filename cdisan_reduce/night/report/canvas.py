@@ -30,6 +30,7 @@ def new_axes(size: tuple[float, float], box: Box) -> tuple[Figure, Axes]:
 def png(figure: Figure) -> bytes:
     """Render a figure. The same figure always gives the same bytes."""
     for axes in figure.axes:
+        axes.minorticks_off()  # Making ticks is most of the work of drawing.
         axes.tick_params(labelsize=8)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", metadata={"Software": None})

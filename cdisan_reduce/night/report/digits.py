@@ -72,4 +72,4 @@ def duration(seconds: Any) -> str:
     if not seconds:
         return ABSENT
     size, unit = time_unit(seconds) if seconds >= 0.1 else (1e-3, "ms")
-    return f"{figure(seconds / size, 3, trim=True)} {unit}"
+    return f"{figure(seconds / size, 3, trim=True)}\N{NO-BREAK SPACE}{unit}"

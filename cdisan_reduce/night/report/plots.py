@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from .canvas import BLUE, GREY, ORANGE, PANEL, RED, STRIP, new_axes, png, tick_label
 from .digits import time_unit
@@ -48,7 +48,6 @@ def _finished(axes: Axes, xlabel: str, ylabel: str) -> bytes | None:
         steps = (1,) if decades > 2.5 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 5, 7)
         axis.set_major_locator(LogLocator(subs=steps))
         axis.set_major_formatter(tick_label)
-        axis.set_minor_formatter(NullFormatter())
     _dress(axes, xlabel, ylabel)
     axes.legend(frameon=False, fontsize=8, ncols=2, loc="upper right", columnspacing=1)
     return png(axes.figure)  # type: ignore[arg-type]
