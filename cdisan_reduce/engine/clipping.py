@@ -13,7 +13,7 @@ from ..sources.recording import Recording
 from ..tags import SKIP
 from .job import Job
 
-_SETS = 8  # These are read from the start, and as many from the middle if seeking is cheap.
+_SETS = 8  # These are read at the start, and in the middle and at the end if seeking is cheap.
 _MOST_VALUES = 2**24  # Fewer sets are read of large frames.
 _PIXELS = 512  # A ceiling shows first in the brightest, so only this many are looked at.
 
@@ -35,9 +35,9 @@ def _brightest(batch: SetBatch, usable: NDArray[np.bool_]) -> NDArray[np.float64
 
 def _samples(recording: Recording, usable: NDArray[np.bool_]) -> list[NDArray]:
     sets = int(np.clip(_MOST_VALUES // (usable.size * len(recording.cycle)), 1, _SETS))
-    middle = recording.span // 2 // sets * sets
+    later = () if recording.cubes[0].image.sequential else (recording.span // 2, recording.span - 1)
     samples = []
-    for first in {0, 0 if recording.cubes[0].image.sequential else middle}:
+    for first in sorted({number // sets * sets for number in (0, *later)}):
         with closing(recording.batches(first, max_sets=sets)) as batches:
             samples.append(_brightest(next(batches), usable))
     return samples
@@ -50,11 +50,9 @@ def with_clipping(job: Job, first_frames: Any = None) -> Job:
         samples = _samples(job.source, usable)
     else:
         cube = as_cube(first_frames)[: _SETS * len(job.source.cycle)]
-        samples = (
-            [_brightest(SetBatch.from_frames(cube, ("0",) * len(cube)), usable)]
-            if len(cube)
-            else []
-        )
+        if not len(cube):
+            return job
+        samples = [_brightest(SetBatch.from_frames(cube, ("0",) * len(cube)), usable)]
     for sample in samples:
         calibration = calibration.after_seeing(sample)
     if (level := calibration.saturation) == job.calibration.saturation:

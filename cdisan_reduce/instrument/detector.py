@@ -21,7 +21,8 @@ _CEILINGS = {
 _LEAST_CLIPPED = 5  # Fewer equal values at the top of a sample can be chance.
 _PILE_UP = 5  # The top value of a smooth tail is not this many times as common as those below it.
 _NEIGHBOURS = 10  # This many of the next lower values show what the tail is like.
-_LEAST_DISTINCT = 0.25  # With noise, at least this share of a bright pixel's values differ.
+_NEAR_TOP = 0.9  # Light that is clipped also comes this near to the ceiling,
+_OFTEN = 0.1  # or else reaches it in a whole state, which is at least this share of the frames.
 _LEAST_LEVELS = 50  # With fewer different values, a common step between them can be chance.
 
 
@@ -91,9 +92,8 @@ def clipping_level(sample: NDArray) -> float | None:
     top, at_top = float(levels[-1]), sample == levels[-1]
     if counts[-1] < max(_LEAST_CLIPPED, _PILE_UP * np.median(counts[-_NEIGHBOURS - 1 : -1])):
         return None
-    # A pixel that is stuck at a high value is no ceiling for the others. Nor is the highest value
-    # of frames without noise, which repeat their other values too.
-    moving = sample[:, at_top.any(axis=0) & ~at_top.all(axis=0)]
-    below = moving[moving < top]
-    noisy = len(np.unique(below)) > max(_NEIGHBOURS, _LEAST_DISTINCT * min(below.size, top))
-    return top if is_ceiling(top) or (noisy and moving.shape[1] > 1) else None
+    shares = at_top.mean(axis=0)
+    # One pixel that is stuck at a high value is no ceiling for the others, nor are rare spikes.
+    stuck = np.count_nonzero(shares) == 1 and shares.max() == 1
+    reached = levels[-2] > _NEAR_TOP * top or shares.max() >= _OFTEN
+    return top if is_ceiling(top) or (reached and not stuck) else None

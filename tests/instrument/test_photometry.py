@@ -153,6 +153,19 @@ def test_clipping_is_noticed_in_the_frames(top, step):
         np.testing.assert_array_equal(result.ip1.flags & dq.SATURATED > 0, clipped)
 
 
+@pytest.mark.parametrize(
+    "where",
+    [np.s_[:, 4:6, 5], np.s_[2::10, 4, 5], np.s_[-80:, 4:6, 5]],
+    ids=["core", "state", "late"],
+)
+def test_clipping_far_above_the_other_pixels_is_noticed(where):
+    frames = photons(40, 100).astype("f4")
+    frames[where] = 51234
+    result = reduce(frames, corrected=False, screening=False)
+    assert result.ip1.flags[4, 5] & dq.SATURATED
+    assert any("clipped at 51234" in note for note in result.notes)
+
+
 def test_a_stuck_pixel_is_no_ceiling():
     frames = photons(12, 100).astype("u2")
     frames[:, 4, 5] = 3000
