@@ -118,8 +118,10 @@ def check_health(
     images = _images(job, unturned)
     facts = {**levels, **probe_figures(unturned), **_peak(job), "bench": _bench(result)}
     facts["rotation"] = angles and float(np.ptp(angles[1]))
+    facts["limit_from_halves"] = moments.gain is None
     facts["bad_pixels"] = int(np.count_nonzero(job.calibration.dq))
     if probed.any():
         facts["speckle_scatter"] = float(mad_std(images["raw"].data[probed]))
+        facts["level"] = float(np.nanmedian(unturned.best.data[probed]))
         facts["probes"] = np.median(unturned.probe_intensity.value[:, probed], axis=1).tolist()
     return _write(folder, images, tables), facts

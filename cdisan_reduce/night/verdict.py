@@ -23,8 +23,8 @@ class Bounds(NamedTuple):
 # The scatter of the searched image over the photon limit. Sound simulated recordings give 1 to 3.
 # At 5 the same depth needs 25 times the telescope time; at 20, a night does a minute's work.
 NOISE_OVER_PHOTON_LIMIT = Bounds(5, 20)
-# The scatter over the stated error. Error bars that are wrong twofold mislead. They ruin nothing,
-# because the search measures the noise on the image.
+# The scatter over the stated error. Error bars that are wrong twofold mislead. Alone they ruin
+# nothing, because the search measures the noise on the image.
 NOISE_OVER_STATED = Bounds(2, math.inf)
 # The share of the frames that were dropped. Whatever spoilt a fifth may have touched the rest.
 DROPPED_SHARE = Bounds(0.2, 0.8)
@@ -33,6 +33,10 @@ _TOO_QUIET = 0.6
 # A bright source has so low a photon limit that a deep image may still miss it by far. That is no
 # ruin while the speckles' scatter is cut by this factor.
 _USEFUL_GAIN = 10
+# With wrong error bars, a cut by less than this means that the speckles are still there.
+_LEAST_GAIN = 2
+# The median of the reduced image over the speckle level. Few discs are so bright over half of it.
+_MOST_LEFT = 0.25
 # The speckle level over the weakest probe's intensity. Photon noise grows as its square root.
 _WEAK_PROBES = 2
 # Fewer sets leave too few independent stretches of time to measure the error on.
@@ -101,11 +105,13 @@ def _times(ratio: float) -> str:
     return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.1f} times"
 
 
-def _over_photon_limit(facts: Record, noise: float, *, may_be_a_disc: bool) -> Verdict:
-    excess, gain = noise / facts["photon_limit"], facts.get("speckle_scatter", 0) / noise
+def _over_photon_limit(facts: Record, gain: float, *, may_be_a_disc: bool) -> Verdict:
+    excess = facts["noise"] / facts["photon_limit"]
     weakest, speckle = min(facts.get("probes") or [0]), facts.get("speckle") or 0
     grade = NOISE_OVER_PHOTON_LIMIT.grade(excess)
     reason = f"The noise is {_times(excess)} the photon limit"
+    if facts.get("limit_from_halves"):
+        reason += " as the halves measure it"
     if excess < _TOO_QUIET:
         return Verdict(DOUBTFUL, f"{reason}, which cannot be: check the gain and the tags.")
     if grade == RUINED and gain > _USEFUL_GAIN:
@@ -118,17 +124,23 @@ def _over_photon_limit(facts: Record, noise: float, *, may_be_a_disc: bool) -> V
 def _noise(facts: Record) -> Iterator[Verdict]:
     if not (noise := facts.get("noise")):
         return
-    excess = noise / (facts.get("noise_stated") or math.nan)
-    grade = NOISE_OVER_STATED.grade(excess)
+    gain = facts.get("speckle_scatter", math.nan) / noise
     # A sharp disc survives debiasing and raises the scatter, but SYSFAC is blind to it.
-    systematic = facts.get("bench", {}).get("SYSFAC", math.inf)
-    may_be_a_disc = grade != GOOD and NOISE_OVER_STATED.grade(systematic) == GOOD
+    systematic = facts.get("bench", {}).get("SYSFAC")
+    excess = max(noise / (facts.get("noise_stated") or math.inf), systematic or 0)
+    grade = NOISE_OVER_STATED.grade(excess)
+    may_be_a_disc = grade != GOOD and NOISE_OVER_STATED.grade(systematic or excess) == GOOD
     if facts.get("photon_limit"):
-        yield _over_photon_limit(facts, noise, may_be_a_disc=may_be_a_disc)
-    if grade != GOOD or (excess > 0 and not facts.get("photon_limit")):
+        yield _over_photon_limit(facts, gain, may_be_a_disc=may_be_a_disc)
+    if grade != GOOD or (excess and not facts.get("photon_limit")):
         cause = ", perhaps because of a disc" if may_be_a_disc else ""
         reason = f"The image scatters {_times(excess)} as much as its errors say{cause}."
         yield Verdict(grade, reason)
+    if grade != GOOD and gain < _LEAST_GAIN and not may_be_a_disc:
+        yield Verdict(RUINED, f"The speckles remain: their scatter was cut only {_times(gain)}.")
+    if facts.get("speckle") and (left := facts.get("level", 0) / facts["speckle"]) > _MOST_LEFT:
+        reason = f"{left:.0%} of the raw light is left: a disc, a pedestal, or missed starlight."
+        yield Verdict(DOUBTFUL, reason)
 
 
 def _findings(facts: Record, notes: list[str]) -> Iterator[Verdict]:

@@ -26,6 +26,9 @@ SOUND |= {"speckle": 500.0, "speckle_scatter": 300.0, "probes": [600.0, 600.0]}
         ({"noise": 74.0, "noise_stated": 70.0}, "ruined", "74 times the photon limit"),
         ({"noise": 74.0, "speckle_scatter": 3700.0}, "doubtful", "though 50 times below"),
         ({"noise": 74.0, "bench": {"SYSFAC": 30.0}}, "ruined", "37 times as much as"),
+        ({"bench": {"SYSFAC": 3.0}, "speckle_scatter": 3.0}, "ruined", "cut only 1.5 times"),
+        ({"speckle_scatter": 3.0, "limit_from_halves": True}, "good", "as the halves measure it"),
+        ({"level": 250.0}, "doubtful", "50% of the raw light is left"),
         ({"noise": 74.0, "bench": {"SYSFAC": 1.2}}, "doubtful", "because of a disc"),
         ({"noise": 8.0, "probes": [600.0, 10.0]}, "doubtful", "only 2% of the speckles' light"),
         ({"noise_stated": 0.5}, "doubtful", "4.0 times as much as its errors say"),
@@ -56,7 +59,7 @@ def test_a_ruined_night_is_called_so_and_is_not_combined(tmp_path, night, caplog
 
     write_science(tmp_path / "raw" / "1", 64, 1)
     write_science(tmp_path / "raw" / "2", 64, 1, seed=1, mjd=EVENING + 1, turn=shuffled)
-    good, bad = night(dark=write(tmp_path / "dark.fits", "dark"))
+    good, bad = night(dark=write(tmp_path / "dark.fits", "dark"), gain=1)
     assert (good["verdict"], bad["verdict"]) == ("good", "ruined"), bad["reason"]
     assert 'class="grade ruined"' in (tmp_path / "out" / "report_2026-03-15.html").read_text()
     warnings = [r.getMessage() for r in caplog.records if r.levelno >= logging.WARNING]

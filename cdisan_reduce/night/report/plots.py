@@ -11,7 +11,7 @@ from .canvas import BLUE, GREY, ORANGE, PANEL, RED, STRIP, new_axes, png, tick_l
 from .digits import time_unit
 from .maps import MOST_MARKED
 
-_BOX = 0.19, 0.125, 0.78, 0.845
+_BOX = 0.19, 0.125, 0.76, 0.845
 
 
 class _Curve(NamedTuple):
