@@ -45,6 +45,8 @@ class Scene:
         frame to frame, or two frozen layers.
     sets_per_t0 : float
         Sets per coherence time, the paper's M. The faster wind crosses the pupil in that time.
+    crosswind : float
+        The share of the moving phase's rms that is in the slower layer, which blows along y.
     probe_contrast : float
         Mean intensity of each probe over 4 < abs(x) < 8, abs(y) < 5.
     probe_center : tuple of float
@@ -87,6 +89,7 @@ class Scene:
     moving: float = 0.06
     motion: str = "boiling"
     sets_per_t0: float = 2
+    crosswind: float = 0.6
     probe_contrast: float = 6e-5
     probe_center: tuple[float, float] = (0.15, 0.0)
     probe_maps: np.ndarray | None = None
@@ -270,7 +273,8 @@ class Scene:
                 yield ((1 - w) * screens[k] + w * screens[k + 1]) / np.hypot(w, 1 - w)
             elif self.motion == "wind":
                 across = _slide(layers[1], 0.6 * n * time).swapaxes(1, 2)
-                yield 0.8 * _slide(layers[0], n * time) + 0.6 * across
+                along = _slide(layers[0], n * time)
+                yield (1 - self.crosswind**2) ** 0.5 * along + self.crosswind * across
             else:
                 kicks = self._screens(rng, len(time)) * np.sqrt(1 - memory**2)
                 phase, state = signal.lfilter([1], [1, -memory], kicks, axis=0, zi=state)
