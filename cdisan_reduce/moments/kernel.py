@@ -20,16 +20,27 @@ from numpy.typing import NDArray
 from ..jit import compiled
 from .decoding import LANES, Encoding, Frames, decode
 from .outliers import all_clear, clean_pixel
-from .simd import DOUBLE, INDEX, SINGLE, Memory, Register, Vector, intrinsic, loop, prefetch
+from .simd import (
+    DOUBLE,
+    INDEX,
+    REGISTERS,
+    SINGLE,
+    WIDTH,
+    Memory,
+    Register,
+    Vector,
+    intrinsic,
+    loop,
+    prefetch,
+)
 from .sums import Terms, evaluate, table
 
 COHORT_SETS = 32
 TILE = 256
 _SLOTS_PER_TILE = 14  # sets of more tags get narrower tiles, which still fit the cache
-_HALF = LANES // 2
-_SUMS_PER_LOOP = 26  # about as many as stay in 32 vector registers
+_SUMS_PER_LOOP = REGISTERS - 4  # the other registers hold their factors
 _AHEAD = 4  # frames between the one being decoded and the one asked for
-_LINES = 3  # cache lines of the next cohort to ask for, while eight pixels of one set are summed
+_LINES = 1 + WIDTH // 4  # cache lines of the next cohort to ask for, while one register is filled
 
 
 class Schedule(NamedTuple):
@@ -91,7 +102,7 @@ def _groups(names: tuple[str, ...], windowed: tuple[str, ...]) -> list[list[str]
 
 @intrinsic(prefer_literal=True)
 def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) -> Any:
-    """Add some sets, all between the same two windows, to the totals of eight pixels."""
+    """Add some sets, all between the same two windows, to the totals of `WIDTH` pixels."""
     if not all(isinstance(flag, types.Literal) for flag in (slots, corrected, wide)):
         return None
     count, extras = slots.literal_value, corrected.literal_value
@@ -102,26 +113,42 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
         scratch, valid, weight, dark, origin, total, window, stride, sets, lines = (
             cgutils.unpack_tuple(builder, args[3])
         )
-        frames = Memory(builder, scratch, DOUBLE if wide.literal_value else SINGLE, _HALF)
+        frames = Memory(builder, scratch, DOUBLE if wide.literal_value else SINGLE, WIDTH)
         valid, dark, origin, total = (
-            Memory(builder, address, DOUBLE, _HALF) for address in (valid, dark, origin, total)
+            Memory(builder, address, DOUBLE, WIDTH) for address in (valid, dark, origin, total)
         )
-        window = Memory(builder, window, SINGLE, _HALF)
+        window = Memory(builder, window, SINGLE, WIDTH)
         weight = builder.inttoptr(weight, DOUBLE.as_pointer())
         lines = builder.inttoptr(lines, INDEX.as_pointer())
-        zero = Vector.filled(builder, DOUBLE(0), _HALF)
+        zero = Vector.filled(builder, DOUBLE(0), WIDTH)
 
-        for number, group in enumerate(_groups(sums.names, sums.windowed)):
+        # The terms are worked out once, and each loop reads back the few that it needs.
+        space = cgutils.alloca_once(builder, zero.value.type, COHORT_SETS * (count + 1))
+        kept = Memory(builder, builder.ptrtoint(space, INDEX), DOUBLE, WIDTH)
+
+        def place(index: ir.Value, term: int) -> ir.Value:
+            return builder.add(builder.mul(index, INDEX((count + 1) * WIDTH)), INDEX(term * WIDTH))
+
+        with loop(builder, sets) as index:
+            first = builder.mul(index, INDEX(count * LANES))
+            values = [frames[builder.add(first, INDEX(k * LANES))] for k in range(count)]
+            used = valid[builder.mul(index, INDEX(LANES))]
+            terms: list[Vector] = []
+            numbers = Terms.of([v.to(DOUBLE) for v in values], used, dark[0]).map(
+                lambda term: terms.append(term) or len(terms) - 1  # type: ignore[func-returns-value]
+            )
+            for number, term in enumerate(terms):
+                kept[place(index, number)] = term
+
+        groups = _groups(sums.names, sums.windowed)
+        for number, group in enumerate(groups):
             plain = {name: Register(zero) for name in group}
             later = {name: Register(zero) for name in group if name in sums.windowed}
             with loop(builder, sets) as index:
-                for k in range(0 if number else _LINES):
+                for k in range(number, _LINES, len(groups)):
                     line = builder.add(builder.mul(index, INDEX(_LINES)), INDEX(k))
                     prefetch(builder, builder.load(builder.gep(lines, [line])))
-                first = builder.mul(index, INDEX(count * LANES))
-                values = [frames[builder.add(first, INDEX(k * LANES))] for k in range(count)]
-                used = valid[builder.mul(index, INDEX(LANES))]
-                shares = evaluate(Terms.of([v.to(DOUBLE) for v in values], used, dark[0]), extras)
+                shares = evaluate(numbers.map(lambda term: kept[place(index, term)]), extras)
                 ramp = builder.load(builder.gep(weight, [index]))
                 for name, register in plain.items():
                     register.add(shares[name])
@@ -137,8 +164,8 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
                 if "i0" in parts:
                     parts["i0"] = parts["i0"] - parts["n"] * origin[0]
                 for name, part in parts.items():
-                    place = side * len(sums.windowed) + sums.windowed.index(name)
-                    row = builder.mul(stride, INDEX(place))
+                    plane = side * len(sums.windowed) + sums.windowed.index(name)
+                    row = builder.mul(stride, INDEX(plane))
                     window[row] = window[row] + part.to(SINGLE)
 
     return types.void(slots, corrected, wide, types.UniTuple(types.int64, 10)), generate
@@ -191,7 +218,7 @@ def workspace(slots: int, wide: bool) -> Workspace:
     valid = aligned_zeros((COHORT_SETS, LANES), np.float64)
     valid[:] = 1
     scratch = aligned_zeros(shape, np.float64 if wide else np.float32)
-    lines = np.zeros(vectors * 2 * COHORT_SETS * _LINES, np.int64)
+    lines = np.zeros(vectors * LANES // WIDTH * COHORT_SETS * _LINES, np.int64)
     return Workspace(scratch, valid, np.zeros((3, COHORT_SETS)), np.zeros(LANES), lines)
 
 
@@ -220,7 +247,7 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
         sums, windows, dark, origin, flags = totals
         tile, step, stride = len(scratch) * LANES, scratch.shape[1] * LANES, sums.shape[1]
         places, order = len(slot), address.reshape(-1)
-        hits = 0
+        plane, hits = windows.shape[1] * stride, 0
         for left in range(begin, end, tile):
             width, offset = min(tile, end - left), left * encoding.size
             for b in range(len(cohort) - 1):
@@ -237,7 +264,8 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                 if b + 2 < len(cohort):
                     coming, later = order[cohort[b + 1] * places : cohort[b + 2] * places], offset
                 else:
-                    coming, later = order[: cohort[1] * places], offset + tile * encoding.size
+                    coming = order[cohort[0] * places : cohort[1] * places]
+                    later = offset + tile * encoding.size
                 _list_lines(lines, coming, later, width * encoding.size)
                 asked = 0
 
@@ -258,7 +286,7 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                             run = sets - i
                         while i + run < sets and window[first + i + run] == k:
                             run += 1
-                        for h in range(0, LANES, _HALF):
+                        for h in range(0, LANES, WIDTH):
                             where = (
                                 _at(scratch, v * step + i * slots * LANES + h),
                                 _at(valid, i * LANES + h),
@@ -266,7 +294,7 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                                 _at(dark, pixel + h),
                                 _at(origin, pixel + h),
                                 _at(sums, pixel + h),
-                                _at(windows, k * windows.shape[1] * stride + pixel + h),
+                                _at(windows, k * plane + pixel + h),
                                 stride,
                                 run,
                                 _at(lines, asked),

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending
 from numba.core import cgutils
 
@@ -17,6 +17,8 @@ intrinsic: Any = extending.intrinsic
 
 SINGLE, DOUBLE, INDEX = ir.FloatType(), ir.DoubleType(), ir.IntType(64)
 _FUSE = ("contract",)
+# The doubles in a vector register, and the number of such registers: AVX-512's, or else AVX2's.
+WIDTH, REGISTERS = (8, 32) if binding.get_host_cpu_features().get("avx512f") else (4, 16)
 
 
 class Vector:

@@ -6,9 +6,10 @@ released name keeps its meaning.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 
@@ -51,6 +52,14 @@ class Terms:
         d = [plus - minus for plus, minus in pairs]
         return cls(valid, zero - dark * valid, s, d, steps[0], steps[1::2], steps[2::2])
 
+    def map(self, function: Callable[[Any], Any]) -> "Terms":
+        """Return the result of a function for each term."""
+        s, d, plus, minus = (
+            [*map(function, k)] for k in (self.s, self.d, self.e_plus, self.e_minus)
+        )
+        e0 = None if self.e0 is None else function(self.e0)
+        return Terms(function(self.n), function(self.i0), s, d, e0, plus, minus)
+
 
 def _paper_sums(t: Terms) -> dict[str, Any]:
     sums = {"n": t.n, "i0": t.i0}
@@ -66,39 +75,44 @@ def _paper_sums(t: Terms) -> dict[str, Any]:
 
 
 def _extra_sums(t: Terms) -> dict[str, Any]:
-    """Return what only the corrected estimator of two pairs needs. Each name lists its factors.
+    """Return what only the corrected estimator needs. Each name lists its factors."""
+    sums = {} if t.e0 is None else {"e0": t.e0}
+    for x, (plus, minus) in enumerate(zip(t.e_plus, t.e_minus, strict=True), 1):
+        sums |= {f"e{x}p": plus, f"e{x}m": minus}
+    for (x, first), (y, second) in combinations(enumerate(t.s, 1), 2):
+        sums[f"s{x}s{y}"] = first * second
+    for (x, s), (y, d) in product(enumerate(t.s, 1), enumerate(t.d, 1)):
+        sums[f"s{x}d{y}"] = s * d
+    return sums | (_two_pair_sums(t) if len(t.d) == 2 else {})
+
+
+def _two_pair_sums(t: Terms) -> dict[str, Any]:
+    """Return the evidence on the angle between two probes, and on the motion within a set.
 
     ``f_X = e_X+ - e_X-`` is the rate at which ``d_X`` changes.
     """
-    (s1, s2), (d1, d2) = t.s, t.d
-    square1, square2, cross = d1 * d1, d2 * d2, d1 * d2
-    sums = {
-        "s1s2": s1 * s2,
-        "i0d1d2": t.i0 * cross,
-        "d1d1d1": square1 * d1,
-        "d1d1d2": square1 * d2,
-        "d1d2d2": square2 * d1,
-        "d2d2d2": square2 * d2,
-        "d1d1d1d2": square1 * cross,
-        "d1d1d2d2": cross * cross,
-        "d1d2d2d2": square2 * cross,
-    }
-    for name, term in {"i0": t.i0, "s1": s1, "s2": s2}.items():
-        sums |= {f"{name}d1": term * d1, f"{name}d2": term * d2}
+    d1, d2 = t.d
+    squares = {"d1d1": d1 * d1, "d1d2": d1 * d2, "d2d2": d2 * d2}
+    sums = {} if t.e0 is None else {"d1e0": d1 * t.e0, "d2e0": d2 * t.e0}
     for x, (plus, minus) in enumerate(zip(t.e_plus, t.e_minus, strict=True), 1):
-        sums |= {f"e{x}p": plus, f"e{x}m": minus, f"e{x}pe{x}m": plus * minus}
-        rate, other = plus - minus, 3 - x
-        sums |= {f"s{x}f{x}": t.s[x - 1] * rate, f"d{other}f{x}": t.d[other - 1] * rate}
+        rate = plus - minus
+        sums[f"e{x}pe{x}m"] = plus * minus
+        for y, (s, d) in enumerate(zip(t.s, t.d, strict=True), 1):
+            sums |= {f"s{y}f{x}": s * rate, f"d{y}f{x}": d * rate, f"d{y}e{x}p": d * plus}
+    sums |= {f"i0{name}": t.i0 * term for name, term in ({"d1": d1, "d2": d2} | squares).items()}
+    for name in ("d1d1d1", "d1d1d2", "d1d2d2", "d2d2d2"):
+        sums[name] = squares[name[:4]] * (d1 if name.endswith("1") else d2)
+    for name in ("d1d1d1d1", "d1d1d1d2", "d1d1d2d2", "d1d2d2d2", "d2d2d2d2"):
+        sums[name] = squares[name[:4]] * squares[name[4:]]
     return sums
 
 
 _PAPER_WINDOWED = re.compile(r"n|i0|s\d|d\dd\d|v\d")
-_EXTRA_WINDOWED = ("d1", "d2")
 
 
 def evaluate(terms: Terms, corrected: bool) -> dict[str, Any]:
     """Return one set's share of every sum. The terms may be numbers, arrays or SIMD vectors."""
-    return _paper_sums(terms) | (_extra_sums(terms) if corrected and len(terms.d) == 2 else {})
+    return _paper_sums(terms) | (_extra_sums(terms) if corrected else {})
 
 
 @dataclass(frozen=True)
@@ -130,8 +144,7 @@ def table(pairs: int, halves: bool, corrected: bool) -> SumTable:
         for factor in (1, 2)
     )
     windowed = tuple(filter(_PAPER_WINDOWED.fullmatch, once))
-    return SumTable(
-        names=tuple(once),
-        windowed=windowed + (_EXTRA_WINDOWED if corrected and pairs == 2 else ()),
-        degree={name: round(doubled[name] / once[name]).bit_length() - 1 for name in once},
-    )
+    degree = {name: round(doubled[name] / once[name]).bit_length() - 1 for name in once}
+    if corrected:
+        windowed += tuple(f"d{x + 1}" for x in range(pairs))
+    return SumTable(names=tuple(degree), windowed=windowed, degree=degree)

@@ -327,7 +327,7 @@ class Scene:
                     phase = np.tensordot(np.float32(push[here][held]), self.probes, 1)
                     phase += static + self.moving * moving[held]
                     frames[here][held] += self.image(phase) * np.float32(share[here][held, :, None])
-        return frames
+        return np.maximum(frames, 0)  # Some shares of a settling mirror's shapes are negative.
 
     def transparency(self, n_frames):
         """Return the light that reaches the telescope in each frame. Its mean is 1."""
