@@ -155,6 +155,8 @@ def _job_for(source: Source, settings: Settings, inputs: Any) -> Job:
         unit=unit if peak is None else u.dimensionless_unscaled,
         header=kept,
         phases=load_phases(settings, source.cycle, shape, band),
+        pixel_width=settings.pixel_width,
+        bandwidth=settings.bandwidth,
         gain=None if gain is None else gain * (peak or 1.0),
     )
     job = Job(

@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 from ..moments.moments import WEIGHTED, Moments
 from ..moments.sums import table
 from . import corrected
-from .least_squares import each_probe, least_squares_equation, misfit_variance
-from .paper import Estimate, equation, estimate_from, paper_estimate
-from .phases import refine_phases, starting_phases
+from .least_squares import each_probe, misfit_variance
+from .paper import Estimate, equation, paper_estimate
+from .phases import starting_phases
 from .variance import box_mean
 
-_FOR_TWO_PAIRS = ("drift", "offset", "jitter", "amplitude")
 _PRECISION = 1e-6  # of the probes' intensity: no image of frames in single precision is better
 _MARGIN = 1.5  # on a variance that is pooled over a patch, for that of one of its pixels
 _MOST_VARIANCE = 100  # times a step's typical one: more comes from dividing by its own noisy probes
@@ -53,7 +52,7 @@ def weighted_step(moments: Moments, plain: Estimate, best: Estimate) -> Moments:
 def _of_steps(moments: Moments, probed: NDArray[np.bool_]) -> Estimate:
     plain = paper_estimate(moments, probed, moments.has_halves)
     applied = sorted(moments.ledger.corrections) if WEIGHTED + "n" in moments.sums else None
-    skipped = [name for name in (*_FOR_TWO_PAIRS, "angle") if name not in (applied or ())]
+    skipped = [name for name in corrected.CORRECTIONS if name not in (applied or ())]
     if applied is None:
         return replace(plain, cards=_cards([], [*skipped, "weights"]))
     sums = {
@@ -89,22 +88,15 @@ def _cards(applied: list[str], skipped: list[str]) -> dict[str, tuple[object, st
     }
 
 
-def _of_many_pairs(moments: Moments, probed: NDArray[np.bool_]) -> Estimate:
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        phases, doubt, changed = refine_phases(moments, probed)
-        found = least_squares_equation(moments, moments.has_halves, phases)
-    estimate = estimate_from(moments, probed, *found)
-    angle = ["angle"]
-    cards = _cards(angle if changed else [], [*_FOR_TWO_PAIRS, *([] if changed else angle)])
-    return replace(estimate, variance=estimate.variance + doubt, phases=phases, cards=cards)
+def best_estimate(
+    moments: Moments, probed: NDArray[np.bool_], plain: Estimate | None = None
+) -> Estimate | None:
+    """Return the estimate for ``ip_corrected``, or None if the pass was made without it.
 
-
-def best_estimate(moments: Moments, probed: NDArray[np.bool_]) -> Estimate | None:
-    """Return the estimate for ``ip_corrected``, or None if the pass was made without it."""
+    `plain` is the best of the paper's estimates, if it is at hand.
+    """
     if not moments.corrected:
         return None
     if len(moments.ledger.steps) > 1:
         return _of_steps(moments, probed)
-    if len(moments.probes) > 2:
-        return _of_many_pairs(moments, probed)
-    return corrected.estimate(moments, probed) if corrected.has_sums(moments) else None
+    return corrected.estimate(moments, probed, plain)

@@ -15,13 +15,14 @@ from .decoding import LANES, encoding_of, exact_in_single, frames_of
 from .fingerprints import fingerprints_of, joined_fingerprints
 from .kernel import TILE, Schedule, Totals, Workspace, aligned_zeros, kernel, workspace
 from .ledger import Ledger, Span
+from .levels import POWERS, power_sums, smoothed_levels
 from .moments import Moments
 from .screening.screen import Screen, Screening
-from .sums import table
+from .sums import LEVELLED, table
 from .threads import available_cores, in_threads
 from .windows import WindowGrid, Windows, most_windows
 
-_HANDED_ON = ("cycle", "unit", "header", "phases", "gain", "corrected")  # to `Moments`
+_HANDED_ON = ("cycle", "unit", "header", "phases", "gain", "corrected", "pixel_width", "bandwidth")
 _BATCH_BYTES = 84_000_000
 _PIXEL_SETS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
 
@@ -50,7 +51,7 @@ class Acquisition:
         How to look for faults, if at all.
     key : str
         Names the recording, so that `Moments` can tell its parts from those of another.
-    unit, header, phases, gain
+    unit, header, phases, gain, pixel_width, bandwidth
         As in `Moments`.
     """
 
@@ -67,6 +68,8 @@ class Acquisition:
     header: fits.Header
     phases: NDArray[np.float64] | None
     gain: float | None
+    pixel_width: float | None = None
+    bandwidth: float | None = None
 
 
 class Accumulator:
@@ -95,6 +98,7 @@ class Accumulator:
         self._first = self._next = first
         self._used = self._hits = 0
         self._timed = True
+        self._powers = np.zeros(len(POWERS))
         self._fingerprints = np.empty(0, np.uint64)
         self._screen = screening and Screen(screening, acquisition.key, self._threads)
 
@@ -153,9 +157,10 @@ class Accumulator:
         order = self._next + np.arange(len(batch))
         self._next += len(batch)
         self._reach(self._next)
+        measured = np.ones(len(batch))
         if self._screen:
             good = self._screen.good_sets(batch, self._cohorts.length)
-            batch, order = batch.select(good), order[good]
+            batch, order, measured = batch.select(good), order[good], self._screen.levels[good]
         if not len(batch):
             return
         self._timed &= batch.timed and batch.cycle == self.acquisition.cycle
@@ -166,11 +171,15 @@ class Accumulator:
 
         starts = np.flatnonzero(np.diff(batch.number // self._cohorts.length, prepend=-1))
         window, along = np.divmod(order, self._grid.spacing)
+        cohort = np.append(starts, len(batch))
+        levels = smoothed_levels(measured, cohort) if self._table.levelled else np.ones(len(batch))
+        self._powers = self._powers + power_sums(levels)
         schedule = Schedule(
-            cohort=np.append(starts, len(batch)),
+            cohort=cohort,
             floor=self._screen.floor if self._screen else np.inf,
             window=window - self._grid.first,
             weight=along / self._grid.spacing,
+            extra=1 / levels - 1,
         )
         weights = self._grid.weights(order)
         self._gram += np.einsum("jn,kn->jk", weights, weights)
@@ -215,8 +224,11 @@ class Accumulator:
             if name in names.windowed:
                 windows[:, names.windowed.index(name)] *= factor.astype(np.float32)
         origin = self._totals.origin[:pixels] * scale
+        planes = dict(zip(names.names, sums.reshape(-1, *acquisition.shape), strict=True))
+        for name in names.levelled:
+            planes[LEVELLED + name] += planes[name]
         return Moments(
-            sums=dict(zip(names.names, sums.reshape(-1, *acquisition.shape), strict=True)),
+            sums=planes,
             windows=replace(filled, sums=windows, origin=origin),
             flags=self._totals.flags[:pixels].reshape(acquisition.shape) | acquisition.flags,
             timed=self._timed,
@@ -225,6 +237,7 @@ class Accumulator:
                 sets=self._used,
                 hits=self._hits,
                 faults=self._screen.faults if self._screen else (),
+                levels=tuple(self._powers.tolist()),
                 fingerprints=self._fingerprints,
             ),
             **{name: getattr(acquisition, name) for name in _HANDED_ON},

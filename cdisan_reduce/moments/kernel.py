@@ -33,7 +33,7 @@ from .simd import (
     loop,
     prefetch,
 )
-from .sums import Terms, evaluate, table
+from .sums import LEVELLED, Terms, evaluate, table
 
 COHORT_SETS = 32
 TILE = 256
@@ -56,12 +56,16 @@ class Schedule(NamedTuple):
         For each set, the earlier of the two time windows that cover it.
     weight : ndarray
         For each set, its weight in the later window.
+    extra : ndarray
+        For each set, the inverse of its level less 1. The levelled sums get only this excess over
+        the plain ones, so steady light costs nothing.
     """
 
     cohort: NDArray[np.int64]
     floor: float
     window: NDArray[np.int64]
     weight: NDArray[np.float64]
+    extra: NDArray[np.float64]
 
 
 class Totals(NamedTuple):
@@ -110,7 +114,7 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
     sums = table(count // (2 if halves else 1) // 2, halves, extras)
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
-        scratch, valid, weight, dark, origin, total, window, stride, sets, lines = (
+        scratch, valid, weight, extra, dark, origin, total, window, stride, sets, lines = (
             cgutils.unpack_tuple(builder, args[3])
         )
         frames = Memory(builder, scratch, DOUBLE if wide.literal_value else SINGLE, WIDTH)
@@ -140,7 +144,14 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
             for number, term in enumerate(terms):
                 kept[place(index, number)] = term
 
-        groups = _groups(sums.names, sums.windowed)
+        def shares_of(index: ir.Value) -> dict[str, Vector]:
+            return evaluate(numbers.map(lambda term: kept[place(index, term)]), extras)
+
+        def add_to_total(name: str, register: Register) -> None:
+            row = builder.mul(stride, INDEX(sums.names.index(name)))
+            total[row] = total[row] + register.get()
+
+        groups = _groups(sums.plain, sums.windowed)
         for number, group in enumerate(groups):
             plain = {name: Register(zero) for name in group}
             later = {name: Register(zero) for name in group if name in sums.windowed}
@@ -148,7 +159,7 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
                 for k in range(number, _LINES, len(groups)):
                     line = builder.add(builder.mul(index, INDEX(_LINES)), INDEX(k))
                     prefetch(builder, builder.load(builder.gep(lines, [line])))
-                shares = evaluate(numbers.map(lambda term: kept[place(index, term)]), extras)
+                shares = shares_of(index)
                 ramp = builder.load(builder.gep(weight, [index]))
                 for name, register in plain.items():
                     register.add(shares[name])
@@ -156,8 +167,7 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
                     register.add(shares[name] * ramp)
 
             for name, register in plain.items():
-                row = builder.mul(stride, INDEX(sums.names.index(name)))
-                total[row] = total[row] + register.get()
+                add_to_total(name, register)
             after = {name: register.get() for name, register in later.items()}
             before = {name: plain[name].get() - after[name] for name in later}
             for side, parts in enumerate((before, after)):
@@ -168,7 +178,18 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
                     row = builder.mul(stride, INDEX(plane))
                     window[row] = window[row] + part.to(SINGLE)
 
-    return types.void(slots, corrected, wide, types.UniTuple(types.int64, 10)), generate
+        with builder.if_then(builder.icmp_signed("!=", extra, INDEX(0))):
+            extra = builder.inttoptr(extra, DOUBLE.as_pointer())
+            for group in _groups(sums.levelled, ()):
+                levelled = {name: Register(zero) for name in group}
+                with loop(builder, sets) as index:
+                    shares = shares_of(index)
+                    for name, register in levelled.items():
+                        register.add(shares[name] * builder.load(builder.gep(extra, [index])))
+                for name, register in levelled.items():
+                    add_to_total(LEVELLED + name, register)
+
+    return types.void(slots, corrected, wide, types.UniTuple(types.int64, 11)), generate
 
 
 @intrinsic
@@ -243,7 +264,7 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
     ) -> int:
         scratch, valid, work, spare, lines = space
         address, slot, share, _ = frames
-        cohort, floor, window, weight = schedule
+        cohort, floor, window, weight, extra = schedule
         sums, windows, dark, origin, flags = totals
         tile, step, stride = len(scratch) * LANES, scratch.shape[1] * LANES, sums.shape[1]
         places, order = len(slot), address.reshape(-1)
@@ -267,7 +288,9 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                     coming = order[cohort[0] * places : cohort[1] * places]
                     later = offset + tile * encoding.size
                 _list_lines(lines, coming, later, width * encoding.size)
-                asked = 0
+                asked, steady = 0, True
+                for i in range(first, first + sets):
+                    steady &= extra[i] == 0
 
                 for v in range((width + LANES - 1) // LANES):
                     pixel = left + v * LANES
@@ -291,6 +314,7 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                                 _at(scratch, v * step + i * slots * LANES + h),
                                 _at(valid, i * LANES + h),
                                 _at(weight, first + i),
+                                0 if steady else _at(extra, first + i),
                                 _at(dark, pixel + h),
                                 _at(origin, pixel + h),
                                 _at(sums, pixel + h),

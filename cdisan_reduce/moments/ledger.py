@@ -89,6 +89,8 @@ class Ledger:
         The corrections that any of those steps had.
     report : mapping
         The ``weight`` of the step that counts most, and its image's ``cards`` and ``notes``.
+    levels : tuple of float
+        The `levels.power_sums` of the sets. Moments of format 1 have none.
     fingerprints : ndarray
         Those of a sample of the sets. Moments of format 1 have none.
     """
@@ -102,6 +104,7 @@ class Ledger:
     steps: tuple[tuple[str, int], ...] = ()
     corrections: tuple[str, ...] = ()
     report: Mapping[str, Any] = field(default_factory=dict)
+    levels: tuple[float, ...] = field(default=(), compare=False, repr=False)
     fingerprints: Fingerprints = field(
         default_factory=lambda: np.empty(0, np.uint64), compare=False, repr=False
     )
@@ -159,5 +162,6 @@ class Ledger:
             steps=tuple(sorted({*self.steps, *other.steps})),
             corrections=tuple(dict.fromkeys(self.corrections + other.corrections)),
             report=max(self.report, other.report, key=lambda each: each.get("weight", 0)),
+            levels=tuple(a + b for a, b in zip(self.levels, other.levels, strict=False)),
             fingerprints=joined_fingerprints(self.fingerprints, other.fingerprints),
         )

@@ -15,6 +15,7 @@ from ..io.output import atomic_path, check_outputs
 from ..modulation import Modulation
 from ..tags import has_halves, probes_of
 from .ledger import Ledger
+from .levels import on_scale_of
 from .rescaling import differ, for_common_probes
 from .storage import read_fields, write_fields
 from .sums import table
@@ -57,6 +58,8 @@ class Moments:
     phases: NDArray[np.float64] | None  # of the probes, in degrees, if the user gave them
     gain: float | None  # photons in a frame per unit of intensity
     corrected: bool  # whether the pass was made for the corrected estimator too
+    pixel_width: float | None = None  # in pixels, if the user gave it
+    bandwidth: float | None = None  # over the wavelength, if the user gave it
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -162,6 +165,12 @@ class Moments:
         return a._pooled(b)
 
     def _pooled(self, other: "Moments") -> "Moments":
+        apart = not {s.key for s in self.ledger.spans} & {s.key for s in other.ledger.spans}
+        if apart and all(part.ledger.levels and part.n_sets for part in (self, other)):
+            scaled, levels = on_scale_of(
+                self.sums, self.ledger.levels, other.sums, other.ledger.levels
+            )
+            other = replace(other, sums=scaled, ledger=replace(other.ledger, levels=levels))
         shift = self.ledger.shift_for(other.ledger)
         ledger = self.ledger.plus(other.ledger, shift)
 
@@ -193,6 +202,8 @@ class Moments:
             ledger=ledger,
             gain=gain,
             corrected=self.corrected and other.corrected,
+            pixel_width=other.pixel_width if self.pixel_width is None else self.pixel_width,
+            bandwidth=other.bandwidth if self.bandwidth is None else self.bandwidth,
         )
 
     def __radd__(self, other: int) -> "Moments":

@@ -23,6 +23,7 @@ from ..modulation import phases_of_theta
 from .ledger import Fault, Ledger, Span
 from .windows import WindowGrid, Windows
 
+_WIDTHS = "pixel_width", "bandwidth"
 _BITPIX = {"u1": 8, "i4": 32, "i8": 64, "f4": -32, "f8": -64}
 
 
@@ -47,6 +48,7 @@ def write_fields(
     fingerprints, account["runs"] = account.pop("fingerprints"), account.pop("spans")
     state = {
         **{name: fields[name] for name in ("cycle", "timed", "gain", "corrected")},
+        **{name: fields[name] for name in _WIDTHS},
         "sums": list(fields["sums"]),
         "windowed": windows.names,
         "grid": asdict(windows.grid),
@@ -97,7 +99,9 @@ def read_fields(path: PathLike) -> dict[str, Any]:
         account["spans"] = tuple(Span(*span) for span in account.pop("runs"))
         account["faults"] = tuple(Fault(*fault) for fault in account["faults"])
         account["steps"] = tuple(map(tuple, account.get("steps", ())))
-        account |= {name: tuple(account.get(name, ())) for name in ("notes", "corrections")}
+        account |= {
+            name: tuple(account.get(name, ())) for name in ("notes", "corrections", "levels")
+        }
         if "FINGERPRINTS" in hdus:
             account["fingerprints"] = _native(hdus["FINGERPRINTS"]).view(np.uint64)
         phases = _native(hdus["PHASES"]) if "PHASES" in hdus else None
@@ -121,5 +125,6 @@ def read_fields(path: PathLike) -> dict[str, Any]:
             "header": fits.Header.fromstring(state["header"]),
             "phases": phases,
             "gain": state["gain"],
+            **{name: state.get(name) for name in _WIDTHS},
             "corrected": state.get("corrected", "d1d1d1" in state["sums"]),
         }

@@ -12,6 +12,8 @@ from functools import cache
 from itertools import combinations, product
 from typing import Any
 
+LEVELLED = "levelled_"  # begins the name of a sum in which each set is divided by its level
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -121,17 +123,25 @@ class SumTable:
 
     Attributes
     ----------
-    names : tuple of str
-        Every sum.
+    plain : tuple of str
+        The sums in which all sets count alike.
     windowed : tuple of str
         Those that are also kept against time, for the variance.
+    levelled : tuple of str
+        Those that are kept once more, with each set divided by its level; see `levels`.
     degree : dict
         The power of the intensity unit that each sum carries.
     """
 
-    names: tuple[str, ...]
+    plain: tuple[str, ...]
     windowed: tuple[str, ...]
+    levelled: tuple[str, ...]
     degree: dict[str, int]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Every sum."""
+        return (*self.plain, *(LEVELLED + name for name in self.levelled))
 
 
 @cache
@@ -147,4 +157,6 @@ def table(pairs: int, halves: bool, corrected: bool) -> SumTable:
     degree = {name: round(doubled[name] / once[name]).bit_length() - 1 for name in once}
     if corrected:
         windowed += tuple(f"d{x + 1}" for x in range(pairs))
-    return SumTable(names=tuple(degree), windowed=windowed, degree=degree)
+    levelled = windowed if corrected else ()
+    degree |= {LEVELLED + name: degree[name] for name in levelled}
+    return SumTable(tuple(once), windowed, levelled, degree)

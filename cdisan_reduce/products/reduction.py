@@ -297,7 +297,7 @@ def solve(
     estimates = {"ip1": paper_estimate(moments, probed, subtract_noise=False)}
     if moments.has_halves:
         estimates["ip2"] = paper_estimate(moments, probed, subtract_noise=True)
-    if best := best_estimate(moments, probed):
+    if best := best_estimate(moments, probed, estimates.get("ip2", estimates["ip1"])):
         estimates["ip_corrected"] = best
     *_, best = estimates.values()
     remarks += phase_notes(moments, probed, best.phases)

@@ -218,6 +218,13 @@ FLAG = Kind("true or false", bool)
 POSITIVE = Kind("a positive number", Positive)
 LEVEL = Kind("a positive number, or a quantity", Positive, kept_unit=ANY_UNIT)
 DENSITY = Kind("an optical density, from -8 to 8", Annotated[float, Meta(ge=-8, le=8)], "OD")
+BANDWIDTH = Kind(
+    "a fraction from 0 to 0.5, such as 0.1 for a 10% band",
+    Annotated[float, Meta(ge=0, le=0.5)],
+    "FRACTION",
+    ("",),
+)
+PIXEL_WIDTH = Kind("pixels, from 0 to 3", Annotated[float, Meta(ge=0, le=3)], "PIXELS", ("pix",))
 SECONDS = positive("seconds", "S", "s")
 PAUSE = Kind(
     "a number of seconds, 0 or more", Annotated[float, Meta(ge=0, le=_LARGEST)], "S", ("s",)

@@ -149,6 +149,14 @@ class Settings:
     region: Data = option(
         "estimators", kinds.FILE, "An image that is not zero in the dark hole. The rest is masked.",
         example="dark_hole.fits")
+    bandwidth: float | None = option(
+        "estimators", kinds.BANDWIDTH,
+        "The band's full width over its wavelength. By default it is measured, if speckles move.",
+        example=0.1)
+    pixel_width: float | None = option(
+        "estimators", kinds.PIXEL_WIDTH,
+        "The width over which a pixel collects light: 1 for a camera, 0 for point samples.",
+        example=1.0)
     corrected: bool = option(
         "estimators", kinds.FLAG, "Whether to make ip_corrected. The pass is faster without.", True)
     screening: bool = option(

@@ -1,88 +1,111 @@
 """The corrected estimator: the paper's equation, with its errors measured and put right.
 
-Every correction comes from covariances in time, to which steady incoherent light adds nothing.
-So planets and discs pass through as they do through I_p2.
+The sums are first restated as an ideal bench would have given them: with steady light, a punctual
+mirror and no wind. The probes' errors are then fitted, and last the floor that pixels and bandwidth
+leave is taken off. Every correction is measured on changes in time, to which steady incoherent
+light adds nothing. So planets and discs pass through as they do through I_p2.
 
-A threshold that is called *empirical* was chosen on the simulated scenes of
-``benchmarks/estimators.py``, with other seeds than those of the published figures. One that is a
-pair of numbers gives the two ends of a `ramp`.
+A threshold that is called *empirical* was chosen on the simulated scenes of ``benchmarks/``, with
+other seeds than those of the published figures. One that is a pair of numbers gives the two ends of
+a `ramp`.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise, product
+from dataclasses import replace
 
 import numpy as np
 
+from ...dq import DO_NOT_USE
 from ...moments.moments import Moments
-from ...moments.sums import table
-from ...tags import needed_tags
 from ..paper import Estimate, paper_estimate
 from ..variance import variance_of_mean
-from .amplitude import Amplitude, Tile
-from .patches import Floats, Mask
-from .report import Report, scatter_over_sigma
-from .solution import fit_corrections, solve
-from .timing import Timing
+from .amplitude import Amplitude
+from .floor import REACH, Floor
+from .lag import fit_mirror
+from .patches import Floats, Mask, ratio
+from .region import Region, solve_region
+from .report import CORRECTIONS, Report, scatter_over_sigma
+from .widths import Widths, fit_widths
 
-_TILE = 256  # pixels: larger frames are fitted in parts, which bounds time and memory
-
-
-def has_sums(moments: Moments) -> bool:
-    """Tell whether the moments hold what the corrected estimator needs."""
-    needed = table(2, moments.has_halves, corrected=True)
-    return {*needed.names} <= {*moments.sums} and {*needed.windowed} <= {*moments.windows.names}
+__all__ = ["CORRECTIONS", "estimate"]
 
 
-def _tiles(shape: tuple[int, int]) -> Iterator[Tile]:
-    edges = (np.linspace(0, size, -(-size // _TILE) + 1).astype(int) for size in shape)
-    for rows, columns in product(*map(pairwise, edges)):
-        yield slice(*rows), slice(*columns)
+def _box(probed: Mask) -> tuple[slice, slice]:
+    """Return the part of the frame that holds the probed pixels, and the reach of a gradient."""
+    rows, columns = (np.flatnonzero(probed.any(axis=axis)) for axis in (1, 0))
+    first, second = (
+        slice(max(used[0] - REACH, 0), min(used[-1] + REACH + 1, size))
+        for used, size in zip((rows, columns), probed.shape, strict=True)
+    )
+    return first, second
 
 
-def estimate(moments: Moments, probed: Mask) -> Estimate:
+def star_of(moments: Moments) -> tuple[float, float]:
+    """Return the star's x and y, or those of the middle pixel if they are not known."""
+    ny, nx = moments.shape
+    return moments.header.get("STARX", nx // 2), moments.header.get("STARY", ny // 2)
+
+
+def _floor(
+    moments: Moments, region: Region, box: tuple[slice, slice]
+) -> tuple[Floor, Widths | None]:
+    known = (moments.flags[box] & DO_NOT_USE == 0) & (moments.sums["n"][box] > 0)
+    radius = np.mgrid[box][::-1] - np.reshape(star_of(moments), (2, 1, 1))
+    floor = Floor(region.field, moments.windows.gram, known, region.usable, radius)
+    if not floor.resolved:
+        return floor, None
+    counts = moments.windows.of("n").reshape(-1, *moments.shape)[:, *box]
+    given = [moments.pixel_width, moments.bandwidth]
+    return floor, fit_widths(
+        floor, ratio(region.series, counts), region.image, region.usable, given
+    )
+
+
+def _variance(moments: Moments, region: Region, box: tuple[slice, slice]) -> Floats:
+    counts = moments.windows.of("n").reshape(-1, *moments.shape)[:, *box]
+    sums = np.stack([counts, region.series], axis=1).reshape(len(counts), 2, -1)
+    windows = replace(moments.windows, names=("n", "u"), sums=sums)
+    part = replace(moments, windows=windows, flags=moments.flags[box])
+    return variance_of_mean(part, {"u": 1}, region.usable) + region.doubt
+
+
+def estimate(moments: Moments, probed: Mask, plain: Estimate | None = None) -> Estimate:
     """Return the best estimate of the incoherent light.
 
-    Masked pixels keep the value of the equation, or NaN where it has none.
+    Masked pixels keep the value of the `plain` equation, or NaN where it has none.
     """
-    shape, sums = moments.shape, table(2, moments.has_halves, corrected=True)
-    theta = np.radians(0.0 if moments.theta is None else moments.theta)
-    given = np.broadcast_to(np.sin(theta), shape)
-    probed = probed & np.isfinite(given)
-    given = np.nan_to_num(given)
-    timing = Timing(moments.cycle if moments.timed else needed_tags(moments.cycle))
-    amplitude, report = Amplitude(moments, probed), Report()
+    plain = plain or paper_estimate(moments, probed, moments.has_halves)
+    phases = moments.modulation.phases
+    probed = probed & np.isfinite(plain.image) & np.isfinite(phases).all(axis=0)
+    amplitude, mirror = Amplitude(moments, probed), fit_mirror(moments, probed)
+    report = Report(moments, probed, amplitude, mirror)
+    if not probed.any():
+        return replace(plain, cards=report.cards(), image=plain.image.copy())
 
-    image, added = np.empty((2, *shape))
-    slopes: dict[str, Floats] = {}
-    for tile in _tiles(shape):
-        counts = moments.sums["n"][tile]
-        means = {name: moments.sums[name][tile] / np.maximum(counts, 1) for name in sums.names}
-        steady = {**amplitude.steady(means, tile), "n": counts}
-        corrections = fit_corrections(
-            steady, sums.degree, probed[tile], given[tile], timing, moments.timed, amplitude.swing
-        )
-        probed[tile] &= ~corrections.wild
-        report.add(corrections, given[tile], probed[tile])
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            image[tile], parts, added[tile] = solve(
-                amplitude.balanced(means, tile), corrections, given[tile]
-            )
-        for name, part in parts.items():
-            slopes.setdefault(name, np.zeros(shape))[tile] = np.where(np.isfinite(part), part, 0)
-
-    finite = np.isfinite(image)
-    usable = probed & finite
+    box = _box(probed)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        variance = variance_of_mean(*amplitude.combined(slopes), usable) + added
-        static = np.add(*(moments.mean(f"d{x}") ** 2 / moments.mean(f"s{x}") for x in "12"))
-    if (single := usable & (moments.sums["n"] < 2)).any():
-        variance[single] = paper_estimate(moments, probed, moments.has_halves).variance[single]
-    usable &= np.isfinite(variance)
-    cards, notes = report.finish(amplitude, scatter_over_sigma(image, variance, static, usable))
+        region = solve_region(moments, box, probed[box], amplitude, mirror)
+        floor, widths = _floor(moments, region, box)
+        found, spread = region.image, _variance(moments, region, box)
+    single = moments.sums["n"][box] < 2  # One set has no scatter in time.
+    spread = np.where(single, plain.variance[box], spread)
+    if widths:
+        found, spread = found - widths.floor, spread + widths.variance
+    image, variance, mask = plain.image.copy(), plain.variance.copy(), np.ones_like(probed)
+    usable = region.usable & np.isfinite(found + spread)
+    mask[box] = ~usable
+    np.copyto(image[box], found, where=usable)
+    np.copyto(variance[box], spread, where=usable)
+    refined = np.empty((len(phases), *moments.shape))
+    refined[:] = phases if phases.ndim == 3 else phases[:, None, None]
+    np.copyto(refined[:, *box], region.phases, where=usable)
+
+    static = (np.einsum("kyx,kayx->ayx", region.field.mean, region.field.inverse) ** 2).sum(axis=0)
+    report.add(region, floor, widths, scatter_over_sigma(found, spread, static, usable))
     return Estimate(
-        image=np.where(finite, image, np.nan),
-        variance=np.where(finite, variance, np.nan),
-        mask=~usable,
-        cards=cards,
-        notes=notes,
+        image=image,
+        variance=variance,
+        mask=mask,
+        cards=report.cards(),
+        notes=report.notes(),
+        phases=refined,
     )

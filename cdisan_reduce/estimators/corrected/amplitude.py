@@ -1,42 +1,47 @@
-"""Probes whose amplitude drifts through the recording, measured under the windows in time.
+"""Starlight that varies, or probes whose amplitude drifts.
 
-The paper's quotient then weights each set's speckles by its probe intensity, while ``<I_0>``
-weights them all alike. Dividing each window's sums by its own intensity restores the balance.
+Either makes the probes' intensity a level ``f`` times its mean. The paper's quotient then weights
+each set's speckles by ``f``, beyond what ``<I_0>`` does. A measured term is ``f^p`` times a steady
+one, where ``p`` follows from the cause. So the sums with and without a factor ``1 / f`` give the
+steady term as a straight line in ``f``, and from that its mean under any weight.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from ...moments.levels import POWERS, mean_power
 from ...moments.moments import Moments
-from .patches import Floats, Mask, ramp, ratio
+from ...moments.sums import LEVELLED
+from .mirror import Tile
+from .patches import Floats, Mask, ratio
+from .terms import Means, about_zero, completed, factors_of, shifted
 
-_SMALLEST = 0.015  # The rms of the probe intensity below which the image gains nothing (empirical).
-_SIGMAS = 3  # The drift must also be this significant.
-_SAMPLE = 20_000  # This many pixels measure the intensity well enough.
+_SMALLEST = 0.02  # The rms of the level below which the image gains nothing (empirical).
+_SIGMAS = 4  # What the windows show must also be this significant.
+_SAMPLE = 20_000  # This many pixels measure the level well enough.
 _SPECKLE = 12  # Pixels that share their errors: a speckle at 3 to 4 pixels per lambda/D.
 _FULL = 0.2  # A window with less than this share of the fullest one's sets sets no extreme.
 _DAMPING = 0.1  # It keeps the fitted line from ringing at a step (empirical).
 _LOWEST = 0.7, 0.02  # The line stays above these shares of the lowest window, and of the mean.
-_POWERS = {"d1": 0.5, "d2": 0.5} | dict.fromkeys(
-    ["s1", "s2", "d1d1", "d2d2", "d1d2", "v1", "v2"], 1.0
-)
-
-Tile = tuple[slice, slice]
 
 
 class Amplitude:
-    """The probes' intensity against time, common to the whole frame.
+    """The level of the probes' intensity against time, common to the whole frame.
+
+    It is that of each set if the pass measured it, and otherwise that of the windows in time.
 
     Attributes
     ----------
     extremes : tuple of float
-        The least and the greatest amplitude, relative to its rms.
+        The least and the greatest amplitude among the windows, relative to its rms.
     swing : float
-        The variance of the relative intensity that is corrected.
+        The variance of the level that is corrected.
     drifts : bool
         Whether it changes enough to be corrected. If not, the methods change nothing.
+    starlight : bool
+        Whether the speckles follow it, so that the cause is the star and not the mirror.
     """
 
     def __init__(self, moments: Moments, probed: Mask):
@@ -47,75 +52,157 @@ class Amplitude:
         n = moments.sums["n"].ravel()[which]
         seen, expected = np.zeros((2, len(gram)))
         precision = 0.0
-        for s in ("s1", "s2"):
+        for s in (f"s{x}" for x in moments.probes):
             mean, square = (moments.sums[name].ravel()[which] / n for name in (s, s + s))
-            weight = 1 / np.maximum(square / mean**2 - 1, 1e-4)
-            seen += windows.of(s)[:, which] @ (weight / mean)
+            weight = (mean > 0) / np.maximum(ratio(square, mean**2) - 1, 1e-4)
+            seen += windows.of(s)[:, which] @ ratio(weight, mean)
             expected += windows.of("n")[:, which] @ weight
-            precision += weight.sum() / min(max(len(which), 1), _SPECKLE) / 2
+            precision += weight.sum() / min(max(len(which), 1), _SPECKLE) / len(moments.probes)
 
-        sets = gram.sum(axis=1)
-        self._share = ratio(expected, expected.sum())
+        sets, share = gram.sum(axis=1), ratio(expected, expected.sum())
         level = np.where(expected > 0, ratio(seen, expected), 1)
-        spread = np.sqrt(self._share @ (level - 1) ** 2)
-        error = np.sqrt(self._share @ ratio(gram.diagonal(), sets**2 * precision))
-        strength = float(ramp(spread / max(_SMALLEST, _SIGMAS * error), 1, 1.5))
-        full = np.maximum(level[self._share >= _FULL * self._share.max()], 0)
+        spread = np.sqrt(share @ (level - 1) ** 2)
+        error = np.sqrt(share @ ratio(gram.diagonal(), sets**2 * precision))
+        full = np.maximum(level[share >= _FULL * share.max()], 0)
         self.extremes = float(full.min() ** 0.5), float(full.max() ** 0.5)
-        self.drifts = strength > 0
+        lowest = max(_LOWEST[0] * full.min(), _LOWEST[1])
+        self._windows = np.maximum(level, lowest)
+        self.drifts = bool(spread > max(_SMALLEST, _SIGMAS * error))
 
         # The windows overlap, so their means are smoother than the line that fits best.
         held = _DAMPING * sets + 1e-9
-        line = np.linalg.solve(gram + np.diag(held), (sets + held) * level)
-        self._level = 1 + strength * (
-            np.maximum(line, max(_LOWEST[0] * full.min(), _LOWEST[1])) - 1
+        line = np.maximum(np.linalg.solve(gram + np.diag(held), (sets + held) * level), lowest)
+        self._line: Floats | None = line
+        powers = share @ line[:, None] ** POWERS if self.drifts else np.ones(len(POWERS))
+        own = moments.ledger.levels
+        if own and LEVELLED + "n" in moments.sums and len(which):
+            variance = mean_power(own, 2) / mean_power(own, 1) ** 2 - 1
+            # In faint light the sample of pixels may miss what the whole frame shows.
+            if variance > max(_SMALLEST, self.drifts * spread / 2) ** 2:
+                self.drifts, self._line, powers = True, None, np.array(own)
+        self._mean = mean_power(powers, 1)
+        self._powers = powers / self._mean**POWERS
+        self.swing = self._moment(2) - 1
+        self.starlight = self.drifts and self._speckles_follow(probed)
+
+    def _moment(self, power: float) -> float:
+        return mean_power(self._powers, power)
+
+    def _levelled(self, name: str, tile: Tile) -> Floats:
+        """Return the mean of a windowed term over the level."""
+        moments, windows = self._moments, self._moments.windows
+        if self._line is None:
+            total = moments.sums[LEVELLED + name][tile]
+        else:
+            total = np.tensordot(1 / self._line, _planes(moments, name, tile), 1)
+            if name == "i0":
+                counts = np.tensordot(1 / self._line, _planes(moments, "n", tile), 1)
+                total += counts * windows.origin.reshape(moments.shape)[tile]
+        return ratio(total * self._mean, moments.sums["n"][tile])
+
+    def _speckles_follow(self, probed: Mask) -> bool:
+        """Tell whether ``d^2`` goes with the square of the level, rather than with the level."""
+        moments, whole = self._moments, (slice(None), slice(None))
+        plain = levelled = 0.0
+        for x in moments.probes:
+            weight = ratio(probed, moments.sums[f"s{x}"])
+            for name, factor in ((f"d{x}d{x}", 1), (f"v{x}", -1 / 4)):
+                if name in moments.sums:
+                    plain += factor * (weight * moments.sums[name]).sum()
+                    levelled += (
+                        factor * (weight * moments.sums["n"] * self._levelled(name, whole)).sum()
+                    )
+        return bool(plain > levelled * (1 + self.swing / 2))
+
+    def _power(self, name: str) -> float:
+        """Return the power of the level that a sum carries."""
+        if name[0] == "v":
+            return 1.0 + self.starlight
+        each = {"i": float(self.starlight), "s": 1.0}
+        return sum(each.get(term[0], (1 + self.starlight) / 2) for term in factors_of(name))
+
+    def steady(self, means: Means, tile: Tile) -> Means:
+        """Return the means as they would be with a steady level.
+
+        Varying starlight stays as a weight of the sets, which ``<I_0>`` has too.
+        """
+        if not self.drifts:
+            return means
+        moment, windowed = self._moment, self._moments.windows.names
+        # Incoherent light and a pedestal need not follow the level, so they are set aside.
+        rest = means["i0"] - self._speckles(means)
+        raw = completed(means)
+        raw |= {k: v - rest * raw.get(k[2:], 1) for k, v in means.items() if k.startswith("i0")}
+
+        @cache
+        def line(name: str) -> tuple[Floats, Floats | float]:
+            """Return a steady term where the level is 0, and its slope against the level."""
+            p = self._power(name)
+            if name not in windowed:
+                return raw[name] / moment(p), 0.0
+            levelled = self._levelled(name, tile)
+            levelled = levelled - rest * self._levelled("n", tile) if name == "i0" else levelled
+            low, middle, high = (moment(p + k) for k in (-1, 0, 1))
+            slope = (raw[name] * low - levelled * middle) / (high * low - middle**2)
+            return raw[name] / middle - slope * high / middle, slope
+
+        @cache
+        def weighted(name: str, power: float) -> Floats:
+            start, slope = line(name)
+            return start + slope * moment(power + 1) / moment(power)
+
+        centred: dict[str, Floats] = {}
+
+        def centred_at(name: str, power: float) -> Floats:
+            """Return a central moment under the weight of a power of the level."""
+            terms = factors_of(name)
+            parts = (k for k in centred if k != name and set(factors_of(k)) <= set(terms))
+            lower = {
+                k: centred_at(k, power) if k in windowed and len(terms) > 2 else centred[k]
+                for k in parts
+                if len(factors_of(k)) < len(terms)
+            }
+            first = {term: weighted(term, power) for term in terms}
+            return weighted(name, power) - shifted(lower, terms, first)
+
+        weight = float(self.starlight)
+        for name in sorted(raw, key=lambda name: len(factors_of(name))):
+            if len(factors_of(name)) > 1:
+                centred[name] = centred_at(name, weight if name in windowed else self._power(name))
+        first = {name: weighted(name, weight) for name in raw if len(factors_of(name)) == 1}
+        steady = about_zero(first | {"i0": first["i0"] + rest}, centred)
+        # The halves' squares are mostly noise, which must keep in step with that in d^2.
+        for x in [name[1] for name in means if name[0] == "v"]:
+            factor = ratio(weighted(f"v{x}", weight), steady[f"v{x}"])
+            for name in (f"v{x}", f"e{x}pe{x}p", f"e{x}me{x}m"):
+                steady[name] = steady[name] * factor
+        return steady
+
+    def _speckles(self, means: Means) -> Floats:
+        """Return the speckles' intensity, roughly."""
+        probes = self._moments.probes
+        parts = (
+            ratio(means[f"d{x}d{x}"] - means.get(f"v{x}", 0) / 4, means[f"s{x}"]) for x in probes
         )
-        self._level /= self._share @ self._level if self.drifts else 1
-        self.swing = float((self._level - 1) @ gram @ (self._level - 1) / gram.sum())
+        return np.asarray(sum(parts) / (4 * len(probes) * (1 + self.starlight * self.swing)))
 
-    def _weighted(self, name: str, tile: Tile, factors: Floats) -> Floats:
-        """Return the mean of a term times a factor that is given for each window."""
-        sums = self._moments.windows.of(name).reshape(-1, *self._moments.shape)
-        counts = self._moments.sums["n"][tile]
-        return ratio(np.tensordot(factors, sums[:, *tile], 1), counts)
+    def series(self, slopes: Mapping[str, Floats], means: Means, tile: Tile) -> Floats:
+        """Return a sum of the steady terms times `slopes`, under each window, less its mean."""
+        moments = self._moments
+        counts = _planes(moments, "n", tile)
+        total = np.zeros(counts.shape)
+        for name, slope in slopes.items():
+            planes = _planes(moments, name, tile)
+            if self.drifts:
+                if name == "i0":
+                    rest = means["i0"] - self._speckles(means)
+                    planes = planes + counts * (
+                        moments.windows.origin.reshape(moments.shape)[tile] - rest
+                    )
+                planes = planes / self._windows[:, None, None] ** self._power(name)
+            total += planes * slope
+        return total - counts * ratio(total.sum(axis=0), counts.sum(axis=0))
 
-    def balanced(self, means: Mapping[str, Floats], tile: Tile) -> Mapping[str, Floats]:
-        """Return the means of the paper's terms, with each set divided by its probe intensity."""
-        if not self.drifts:
-            return means
-        return dict(means) | {
-            name: means[name] + self._weighted(name, tile, self._level**-power - 1)
-            for name, power in _POWERS.items()
-            if name in means
-        }
 
-    def steady(self, means: Mapping[str, Floats], tile: Tile) -> Mapping[str, Floats]:
-        """Return all the means as they would be with a steady amplitude."""
-        if not self.drifts:
-            return means
-        level = self._level
-        means = dict(means)
-        moved = {name: self._weighted(name, tile, level - 1) for name in ("s1", "s2", "d1", "d2")}
-        # This much of the covariances is only the drift of D itself.
-        for s in ("s1", "s2"):
-            for d in ("d1", "d2"):
-                means[s + d] = means[s + d] - means[s] * moved[d]
-        for u, v in (("s1", "s1"), ("s1", "s2"), ("s2", "s2")):
-            own = means[u] * moved[v] + means[v] * moved[u] - means[u] * means[v] * self.swing
-            means[u + v] = means[u + v] - own
-        return {k: mean / (self._share @ level ** (k.count("d") / 2)) for k, mean in means.items()}
-
-    def combined(self, slopes: dict[str, Floats]) -> tuple[Moments, Mapping[str, Floats | int]]:
-        """Return moments and slopes whose variance is that of these slopes on `balanced` means."""
-        if not self.drifts:
-            return self._moments, slopes
-        windows = self._moments.windows
-        sums = np.empty((len(self._level), 2, windows.sums.shape[2]), np.float32)
-        sums[:, 0] = windows.of("n")
-        for k, level in enumerate(self._level):
-            sums[k, 1] = sum(
-                windows.of(name)[k] * slope.ravel() * level ** -_POWERS.get(name, 0)
-                for name, slope in slopes.items()
-            )
-        windows = replace(windows, names=("n", "u"), sums=sums)
-        return replace(self._moments, windows=windows), {"u": 1}
+def _planes(moments: Moments, name: str, tile: Tile) -> Floats:
+    return moments.windows.of(name).reshape(-1, *moments.shape)[:, *tile]

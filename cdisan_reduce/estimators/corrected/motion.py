@@ -31,12 +31,21 @@ def _steps(x: int) -> tuple[tuple[str, str], tuple[str, str]]:
     return (f"e{x + 1}p", f"e{x + 1}m"), (f"s{x + 1}", f"f{x + 1}")
 
 
+def _dot(factors: Floats, terms: Floats) -> Floats:
+    """Return the sum of some maps times factors, which are numbers or differ from line to line."""
+    if factors[0].size == 1:
+        return np.tensordot(factors.ravel(), terms, 1)
+    return np.einsum("k...,k...->...", factors, terms)
+
+
 class Motion:
     """The drift and rotation of the field.
 
     Attributes
     ----------
     rate, wind : ndarray
+    steady_wind : ndarray
+        The part of `wind` that is beyond chance.
     exponent : float
     loss : ndarray
         For each probe, how much drift takes from the paper's ``<x_X^2>``.
@@ -92,6 +101,7 @@ class Motion:
         self.change, angle = self.decay(self._span), abs(self.wind) * self._span
         self.trust = calm * ramp(self.change, *_FAST_CHANGE) * ramp(angle, *_FAST_TURN)
         self.doubt = _DOUBT + _CHANGE_DOUBT * self.change + angle**2 / 2 + self.guessed
+        self.steady_wind = self.wind.copy()
         if pixels.has_halves:
             self._add_chance_rotation(rotation)
 
@@ -115,11 +125,11 @@ class Motion:
         return self.timing.drift(u, v) @ self._variogram(exponent or self.exponent)
 
     def _drift(self, u: str, v: str, exponent: float | None = None) -> Floats:
-        return np.tensordot(self._factors(u, v, exponent), self._drift_terms, 1)
+        return _dot(self._factors(u, v, exponent), self._drift_terms)
 
     def _turn(self, u: str, v: str) -> Floats:
         angles = self.timing.lags * np.exp(-self._typical / 2.5)
-        return np.tensordot(self.timing.wind(u, v) @ angles, self._wind_terms, 1)
+        return _dot(self.timing.wind(u, v) @ angles, self._wind_terms)
 
     def expected(self, u: str, v: str) -> Floats:
         """Return what the motion adds to the covariance of two terms."""
@@ -222,8 +232,10 @@ class Motion:
             scores[row] = part.score.sum()
             variances[row] = part.noise(whole).item() + (0.01 * scores[row]) ** 2
             slope = self._drift(*pair, exponent)
-            terms = np.tensordot(self._drift_terms, ratio(part.information * slope, slope**2))
-            slopes[row] = self._variogram(_EXPONENTS) @ (terms @ self.timing.drift(*pair))
+            factors = self.timing.drift(*pair)
+            terms = self._drift_terms * ratio(part.information * slope, slope**2)
+            terms = terms.sum(tuple(k for k in (1, 2) if factors.shape[k] == 1), keepdims=True)
+            slopes[row] = self._variogram(_EXPONENTS) @ np.tensordot(terms, factors, 3)
         weights = ratio(1, variances)
         amounts = ratio(weights * scores @ slopes, weights @ slopes**2)
         misfit = weights @ (scores[:, None] - np.maximum(amounts, 0) * slopes) ** 2

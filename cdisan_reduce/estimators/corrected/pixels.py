@@ -1,12 +1,12 @@
 """Each pixel's moments, restated as fields: what every correction starts from."""
 
 from collections.abc import Mapping, Sequence
-from itertools import product
 
 import numpy as np
 
 from .patches import Floats, Mask, Patches, ramp, ratio
 from .pooling import PATTERN_LEFT, Evidence
+from .terms import central, completed
 
 PRECISION = 1e-6  # Single precision gives no intensity better than this, relative to the probes.
 FEWEST_SETS = 8  # This many sets give no evidence, and twice as many count in full.
@@ -59,7 +59,7 @@ class Pixels:
     """
 
     def __init__(self, means: Mapping[str, Floats], n: Floats, usable: Mask):
-        self._means = {"": np.ones(n.shape), **means}
+        self._means = completed(means)
         self._central: dict[tuple[str, ...], Floats] = {}
         self.has_halves = "v1" in means
         self.n = n
@@ -89,19 +89,12 @@ class Pixels:
     def central(self, *terms: str) -> Floats:
         """Return the mean product of some terms, each less its own mean."""
         if terms not in self._central:
-            total = np.zeros(self.n.shape)
-            for kept in product((False, True), repeat=len(terms)):
-                part = self._means["".join(t for t, keep in zip(terms, kept, strict=True) if keep)]
-                for term, keep in zip(terms, kept, strict=True):
-                    part = part if keep else -part * self._means[term]
-                total += part
-            self._central[terms] = total
+            self._central[terms] = central(self._means, *terms)
         return self._central[terms]
 
     def _measure_noise(self, usable: Mask) -> None:
         floor = (PRECISION * self.probe**2) ** 2
         if self.has_halves:
-            self._means |= {f"f{x}": self._means[f"e{x}p"] - self._means[f"e{x}m"] for x in "12"}
             self.noise_d, self.noise_0 = self.pair("v#") / 4 + floor, self._means["e0e0"] / 4
             self.imbalance = (2 * self.pair("e#pe#p") - self.pair("v#")) / 4
             lever = usable * self.pair("d#") / self.noise_d**2

@@ -1,6 +1,5 @@
 """The corrected equation, and the corrections that go into it."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,15 @@ from .motion import Motion
 from .offsets import fit_offsets, solve_probes
 from .patches import Floats, Mask
 from .pixels import FEWEST_SETS, Pixels
+from .restating import Restatement
+from .terms import Means, factors_of
 from .timing import Timing
+from .wind import without_wind
 
 # Beyond this offset or this sine, a probe is more error than probe (empirical).
 _WILD_OFFSET, _WILD_SINE = 0.5, 0.6
+_WINDY = 0.05  # radians a set. A slower turn is well within the linear model of `Motion`.
+_WIND_ROUNDS = 3  # Each measures the turn that is left, and the last has the probes' errors too.
 
 
 class Corrections(NamedTuple):
@@ -36,6 +40,10 @@ class Corrections(NamedTuple):
         How far the field decorrelates within a set; see `Motion`.
     trust : ndarray
         From 1 to 0 as that keeps the offsets and the angle from being measured.
+    wind : ndarray
+        The radians by which the field turns in a set.
+    moving : ndarray
+        The share of the field's changes that is surely the speckles', and not noise.
     """
 
     offset: Floats
@@ -47,6 +55,8 @@ class Corrections(NamedTuple):
     apparent: Floats
     change: Floats
     trust: Floats
+    wind: Floats
+    moving: Floats
 
     @property
     def wild(self) -> Mask:
@@ -57,68 +67,91 @@ class Corrections(NamedTuple):
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "Corrections":
         """Return the corrections that leave the paper's equation as it is."""
-        leading = (2, 2), (2, 2), (), (), (2,), (2,), (), ()
-        return cls(*(np.zeros((*axes, *shape)) for axes in leading), trust=np.ones(shape))  # type: ignore[misc]
+        leading = (2, 2), (2, 2), (), (), (2,), (2,), (), (), (), (), ()
+        return cls(*(np.zeros((*axes, *shape)) for axes in leading))._replace(trust=np.ones(shape))
 
 
-def fit_corrections(
-    means: Mapping[str, Floats],
-    degrees: Mapping[str, int],
-    usable: Mask,
-    given: Floats,
-    timing: Timing,
-    timed: bool,
-    swing: float,
-) -> Corrections:
-    """Measure the corrections in the `usable` pixels. They are zero elsewhere.
-
-    `means` holds the count of sets as ``n``, `degrees` the power of intensity in each mean,
-    `given` the user's ``sin(theta)``, and `swing` is that of `Amplitude`.
-    """
-    result = Corrections.none(usable.shape)
-    usable = usable & (means["n"] > FEWEST_SETS)
-    if not usable.any():
-        return result
-    rows, columns = (np.flatnonzero(usable.any(axis=axis)) for axis in (1, 0))
-    box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-    usable = usable[box]
-    unit = float(np.median(means["s1"][box][usable]))
-    # Other pixels get a steady probe and no speckles, which is no evidence.
-    blank = {"n": 1.0, "s1": 1.0, "s2": 1.0, "s1s1": 1.0, "s2s2": 1.0, "s1s2": 1.0}
-    scaled = {
-        name: np.where(usable, mean[box] / unit ** degrees[name], blank.get(name, 0.0))
-        for name, mean in means.items()
-    }
-
-    pixels = Pixels(scaled, scaled["n"], usable)
-    motion = Motion(pixels, timing, timed)
+def _probe_errors(pixels: Pixels, motion: Motion, given: Floats, swing: float) -> Corrections:
     jitter = fit_jitter(pixels, motion, swing)
     motion.distrust(jitter.possible)
     offset, needed = fit_offsets(pixels, motion, jitter)
-    sine = fit_angle(pixels, motion, jitter, offset.value, given[box], needed)
+    sine = fit_angle(pixels, motion, jitter, offset.value, given, needed)
     apparent = motion.expected("d1", "d2") / (16 * pixels.probe.prod(axis=0))
     # Where the probes are weak the maps only continue their neighbours'. And the fits are linear
     # in the offsets, so they err by about the square.
     size = (offset.value**2).sum(axis=(0, 1)) / 4
     weak = 1 - pixels.validity
-    found = Corrections(
+    return Corrections(
         offset=offset.value,
         offset_variance=offset.variance + size * (weak + size),
         sine=sine.value,
         sine_variance=sine.variance + sine.value**2 * (weak + size),
-        loss=motion.loss * unit,
-        jitter=jitter.separate / (16 * pixels.probe**2) * unit,
-        apparent=np.zeros_like(apparent) if motion.guessed else apparent * unit,
+        loss=motion.loss,
+        jitter=jitter.separate / (16 * pixels.probe**2),
+        apparent=np.zeros_like(apparent) if motion.guessed else apparent,
         change=motion.change,
         trust=motion.trust,
+        wind=motion.steady_wind * motion.timing.length,
+        moving=pixels.share.mean(axis=0),
+    )
+
+
+def fit_corrections(
+    means: Means,
+    n: Floats,
+    usable: Mask,
+    given: Floats,
+    timing: Timing,
+    timed: bool,
+    swing: float,
+    restates: bool,
+) -> tuple[Corrections, tuple[Restatement, Means] | None]:
+    """Measure the corrections in the `usable` pixels. They are zero elsewhere.
+
+    `given` is the user's ``sin(theta)``, and `swing` is that of `Amplitude`. If there is a wind and
+    the sums allow it (`restates`), the corrections are for means without it. Those come second,
+    with the map that makes them.
+    """
+    result = Corrections.none(usable.shape)
+    usable = usable & (n > FEWEST_SETS)
+    if not usable.any():
+        return result, None
+    unit = float(np.median(means["s1"][usable]))
+    # Other pixels get a steady probe and no speckles, which is no evidence.
+    blank = dict.fromkeys(["s1", "s2", "s1s1", "s2s2", "s1s2"], 1.0)
+
+    def measured(means: Means) -> tuple[Pixels, Motion]:
+        scaled = {
+            name: np.where(
+                usable, mean / unit ** (len(factors_of(name)) or 2), blank.get(name, 0.0)
+            )
+            for name, mean in means.items()
+        }
+        pixels = Pixels(scaled, np.where(usable, n, 1), usable)
+        return pixels, Motion(pixels, timing, timed)
+
+    (pixels, motion), still, wind = measured(means), None, np.zeros(usable.shape)
+    if restates and pixels.typical(abs(motion.steady_wind)) * timing.length > _WINDY:
+        errors = result
+        for left in reversed(range(_WIND_ROUNDS)):
+            if not left:
+                errors = _probe_errors(pixels, motion, given, swing)
+            wind = wind + motion.steady_wind
+            undo = without_wind(means, timing, wind, errors.offset, given + errors.sine)
+            still = undo, undo.apply(means, n, usable)
+            pixels, motion = measured(still[1])
+    found = _probe_errors(pixels, motion, given, swing)
+    found = found._replace(
+        wind=found.wind + wind * timing.length,
+        **{name: getattr(found, name) * unit for name in ("loss", "jitter", "apparent")},
     )
     for whole, part in zip(result, found, strict=True):
-        np.copyto(whole[..., *box], part, where=usable)
-    return result
+        np.copyto(whole, part, where=usable)
+    return result, still
 
 
 def solve(
-    means: Mapping[str, Floats], corrections: Corrections, given: Floats
+    means: Means, corrections: Corrections, given: Floats
 ) -> tuple[Floats, dict[str, Floats], Floats]:
     """Return I_p, its derivative by each windowed mean, and its variance from the corrections."""
     b, sine = corrections.offset, given + corrections.sine

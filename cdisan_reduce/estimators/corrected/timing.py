@@ -6,33 +6,15 @@ differs from that for a frozen field by::
 
     -4 g(t_j - t_i) [I_s + mu . (P_i + P_j) + P_i . P_j]  +  4 w(t_j - t_i) (mu + P_i) x (mu + P_j)
 
-Every term is a weighted sum of frames, so its share follows from the order of the tags.
+Every term is a weighted sum of frames, so its share follows from the order of the tags. Under a
+rolling shutter the weights and the probes ``P_i`` differ from row to row, so the arrays here have
+two axes for the pixels before that of the frames. Their lengths are 1 where nothing varies.
 """
 
 import numpy as np
 
-from ...tags import STATES, state_of
+from .mirror import Mirror
 from .patches import Floats
-
-
-def _frame_weights(cycle: tuple[str, ...]) -> dict[str, Floats]:
-    """Return each term as weights of the frames in a cycle. ``t_X`` is ``I_X+ + I_X-``."""
-    tags = np.array(cycle)
-
-    def mean_of(tag: str) -> Floats:
-        return (tags == tag) / max(cycle.count(tag), 1)
-
-    level = {s: mean_of(s) + (mean_of(f"{s}a") + mean_of(f"{s}b")) / 2 for s in STATES}
-    step = {s: mean_of(f"{s}a") - mean_of(f"{s}b") for s in STATES}
-    weights = {"i0": level["0"], "e0": step["0"]}
-    for x in "12":
-        plus, minus = f"{x}+", f"{x}-"
-        weights[f"t{x}"] = level[plus] + level[minus]
-        weights[f"s{x}"] = level[plus] + level[minus] - 2 * level["0"]
-        weights[f"d{x}"] = level[plus] - level[minus]
-        weights[f"e{x}p"], weights[f"e{x}m"] = step[plus], step[minus]
-        weights[f"f{x}"] = step[plus] - step[minus]
-    return weights
 
 
 class Timing:
@@ -44,23 +26,33 @@ class Timing:
         Frames in a cycle.
     lags : ndarray
         The lags that the last axis of `drift` and `wind` stands for.
+    weights : dict
+        Each restated term as weights of the frames. ``t_X`` is ``I_X+ + I_X-``.
+    pushes, squares : ndarray
+        For each probe, its mean amount in each frame, and the mean square of that.
     """
 
-    def __init__(self, cycle: tuple[str, ...]):
-        self.length = len(cycle)
+    def __init__(self, mirror: Mirror):
+        self.length = len(mirror.cycle.tags)
         self.lags = np.fft.fftfreq(2 * self.length, 1 / (2 * self.length))
-        self._weights = _frame_weights(cycle)
-        states = np.array([state_of(tag) for tag in cycle])
-        pushes = [(states == f"{x}+") * 1.0 - (states == f"{x}-") for x in "12"]
-        factors = np.array([np.ones(self.length), *pushes])
+        self._tagged, self.weights = mirror.cycle.weights, mirror.weights()
+        for x in "12":
+            self.weights[f"t{x}"] = self.weights[f"s{x}"] + 2 * self.weights["i0"]
+            self.weights[f"f{x}"] = self.weights[f"e{x}p"] - self.weights[f"e{x}m"]
+        self.squares, self.pushes = np.split(np.moveaxis(mirror.frames()[..., 1:], -1, 0) * 2, 2)
+        factors = np.array([np.ones_like(self.pushes[0]), *self.pushes])
         self._spectra = {
             name: np.fft.rfft(weights * factors, len(self.lags))
-            for name, weights in self._weights.items()
+            for name, weights in self.weights.items()
         }
+        self._known: dict[tuple[str, str], Floats] = {}
 
     def _pairs(self, u: str, v: str) -> Floats:
-        """Return the summed weights of pairs of frames at each lag, times 1 or a probe's sign."""
-        return np.fft.irfft(self._spectra[u].conj()[:, None] * self._spectra[v]).round(13)
+        """Return the summed weights of pairs of frames at each lag, times 1 or a probe's amount."""
+        if (u, v) not in self._known:
+            both = self._spectra[u].conj()[:, None] * self._spectra[v]
+            self._known[u, v] = np.fft.irfft(both).round(13)
+        return self._known[u, v]
 
     def drift(self, u: str, v: str) -> Floats:
         """Return the factors of ``g(lag)`` in the covariance of two terms.
@@ -78,6 +70,6 @@ class Timing:
 
     def between(self, u: str, v: str) -> float:
         """Return the mean time between the frames of two terms."""
-        first, second = (np.fft.rfft(abs(self._weights[name]), len(self.lags)) for name in (u, v))
+        first, second = (np.fft.rfft(abs(self._tagged[name]), len(self.lags)) for name in (u, v))
         pairs = np.fft.irfft(first.conj() * second)
         return float(pairs @ abs(self.lags) / pairs.sum())

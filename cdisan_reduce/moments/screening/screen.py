@@ -12,7 +12,7 @@ from ...sets import SetBatch
 from ...tags import used_places
 from ..ledger import Fault, joined_faults
 from .phase import PhaseError, out_of_step
-from .reference import Reference, take_reference
+from .reference import Reference, halo_and_probe, take_reference
 from .sampling import sample_flux
 from .verdicts import CAUSES, GOOD, NEAR_SLIP, OUT_OF_STEP, SHIFTED, judge
 
@@ -61,13 +61,16 @@ class Screening:
 
 
 class Screen:
-    """Judges the sets of the recording `key`, and keeps the list of its `faults`."""
+    """Judges the sets of the recording `key`, and keeps the list of its `faults`.
+
+    `levels` holds the probes' light in each set of the last batch, over the usual; NaN if unknown.
+    """
 
     def __init__(self, screening: Screening, key: str, threads: int):
         self._screening, self._key, self._threads = screening, key, threads
         self._sampled = 0 if screening.reference is None else SETS_PER_STOP
         self.faults: tuple[Fault, ...] = ()
-        self.floor = np.inf
+        self.floor, self.levels = np.inf, np.empty(0)
         self._pattern: NDArray | float = 0.0  # summed over the good sets so far
         self._good = 0
 
@@ -89,6 +92,8 @@ class Screen:
         self.floor = usual.floor
 
         flux = self._screening.flux(batch, self._threads)
+        seen = usual.probe if usual.speckles > 0 else np.nan
+        self.levels = halo_and_probe(flux, batch.cycle)[1] / seen
         verdict = judge(flux, cohort, batch.cycle, usual)
         shifted = verdict == SHIFTED
         if unsure is None and (shifted.any() or self._drifted(flux[verdict == GOOD], batch.cycle)):

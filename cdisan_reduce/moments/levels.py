@@ -1,0 +1,76 @@
+"""The level of the probes' light in each set, which follows the starlight or the mirror's gain.
+
+Screening measures it on a sample of pixels before a set is summed. The pass keeps each windowed sum
+once more with every set divided by its level, and the sums of the level's own powers. So changes
+that are far faster than the windows in time can be corrected.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .sums import LEVELLED
+
+POWERS = np.arange(-1, 5.5, 0.5)  # of the level, up to one more than the highest degree of a sum
+_SIGMAS = 3  # A component of the level must exceed its noise by this factor.
+_FEWEST_SETS = 6  # Fewer in a cohort do not tell their noise, and so share their median.
+_STEADY = 0.01  # A cohort whose levels are this near to 1 (rms) costs the pass nothing.
+_LOWEST = 0.05  # No set counts as fainter than this, since its sums are divided by its level.
+
+Sums = Mapping[str, NDArray[np.float64]]
+
+
+@cache
+def _cosines(count: int) -> NDArray[np.float64]:
+    """Return the rows of the orthonormal cosine transform."""
+    rows = np.cos(np.pi * np.outer(np.arange(count), np.arange(count) + 0.5) / count)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def smoothed_levels(measured: NDArray[np.float64], cohorts: NDArray) -> NDArray[np.float64]:
+    """Return the levels of some sets without their noise. `cohorts` holds the bounds of each.
+
+    The noise is measured in the upper half of a cohort's frequencies, and only what stands above it
+    in the lower half is kept. An unknown level is NaN, and counts as the usual one, which is 1.
+    """
+    levels = np.ones(len(measured))
+    for first, stop in pairwise(cohorts):
+        change = np.nan_to_num(measured[first:stop] - 1)
+        if len(change) < _FEWEST_SETS:
+            change[:] = np.median(change)
+        else:
+            cosines = _cosines(len(change))
+            low, high = np.array_split(cosines @ change, 2)
+            noise = _SIGMAS**2 * (high @ high) / len(high)
+            change = (
+                low * (1 - noise / np.maximum(low**2, noise + 1e-30)) ** 0.5 @ cosines[: len(low)]
+            )
+        if change @ change > _STEADY**2 * len(change):
+            levels[first:stop] = np.maximum(1 + change, _LOWEST)
+    return levels
+
+
+def power_sums(levels: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the sum of each of the `POWERS` of some levels."""
+    return (levels[:, None] ** POWERS).sum(axis=0)
+
+
+def mean_power(sums: tuple[float, ...] | NDArray, power: float) -> float:
+    """Return the mean of a power of the level, from its `power_sums`."""
+    return float(sums[round(2 * (power - POWERS[0]))] / sums[round(-2 * POWERS[0])])
+
+
+def on_scale_of(
+    first: Sums, first_powers: tuple[float, ...], second: Sums, powers: tuple[float, ...]
+) -> tuple[dict[str, NDArray[np.float64]], tuple[float, ...]]:
+    """Restate the levels of a second recording, whose own usual level is 1, for the first's."""
+    a, b = ((sums["s1"] + sums["s2"]) / np.maximum(sums["n"], 1) for sums in (first, second))
+    both = np.where((first["n"] > 0) & (second["n"] > 0), np.maximum(a + b, 0), 0)
+    lit = both > (both**2).sum() / max(both.sum(), 1e-300) / 2
+    ours, theirs = a[lit].sum() * mean_power(powers, 1), b[lit].sum() * mean_power(first_powers, 1)
+    factor = theirs / ours if min(ours, theirs) > 0 else 1.0
+    sums = {k: each / factor if k.startswith(LEVELLED) else each for k, each in second.items()}
+    return sums, tuple((powers * factor**POWERS).tolist())
