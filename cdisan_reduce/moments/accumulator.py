@@ -179,7 +179,7 @@ class Accumulator:
             floor=self._screen.floor if self._screen else np.inf,
             window=window - self._grid.first,
             weight=along / self._grid.spacing,
-            extra=1 / levels - 1,
+            extra=np.stack([levels, 1 / levels], axis=1) - 1,
         )
         weights = self._grid.weights(order)
         self._gram += np.einsum("jn,kn->jk", weights, weights)

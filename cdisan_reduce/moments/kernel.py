@@ -33,7 +33,7 @@ from .simd import (
     loop,
     prefetch,
 )
-from .sums import LEVELLED, Terms, evaluate, table
+from .sums import LEVELLED, Terms, evaluate, level_power, table
 
 COHORT_SETS = 32
 TILE = 256
@@ -57,8 +57,8 @@ class Schedule(NamedTuple):
     weight : ndarray
         For each set, its weight in the later window.
     extra : ndarray
-        For each set, the inverse of its level less 1. The levelled sums get only this excess over
-        the plain ones, so steady light costs nothing.
+        For each set, its level less 1, and the inverse of its level less 1. The levelled sums get
+        only this excess over the plain ones, so steady light costs nothing.
     """
 
     cohort: NDArray[np.int64]
@@ -184,8 +184,10 @@ def _add_sets(typing: Any, slots: Any, corrected: Any, wide: Any, where: Any) ->
                 levelled = {name: Register(zero) for name in group}
                 with loop(builder, sets) as index:
                     shares = shares_of(index)
+                    both = builder.gep(extra, [builder.mul(index, INDEX(2))])
                     for name, register in levelled.items():
-                        register.add(shares[name] * builder.load(builder.gep(extra, [index])))
+                        factor = builder.gep(both, [INDEX(int(level_power(name) < 0))])
+                        register.add(shares[name] * builder.load(factor))
                 for name, register in levelled.items():
                     add_to_total(LEVELLED + name, register)
 
@@ -290,7 +292,7 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                 _list_lines(lines, coming, later, width * encoding.size)
                 asked, steady = 0, True
                 for i in range(first, first + sets):
-                    steady &= extra[i] == 0
+                    steady &= extra[i, 0] == 0
 
                 for v in range((width + LANES - 1) // LANES):
                     pixel = left + v * LANES
@@ -314,7 +316,7 @@ def kernel(slots: int, corrected: bool, wide: bool) -> Callable[..., int]:
                                 _at(scratch, v * step + i * slots * LANES + h),
                                 _at(valid, i * LANES + h),
                                 _at(weight, first + i),
-                                0 if steady else _at(extra, first + i),
+                                0 if steady else _at(extra, 2 * (first + i)),
                                 _at(dark, pixel + h),
                                 _at(origin, pixel + h),
                                 _at(sums, pixel + h),

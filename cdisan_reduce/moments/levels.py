@@ -1,7 +1,7 @@
 """The level of the probes' light in each set, which follows the starlight or the mirror's gain.
 
 Screening measures it on a sample of pixels before a set is summed. The pass keeps each windowed sum
-once more with every set divided by its level, and the sums of the level's own powers. So changes
+once more with every set weighted by its level, and the sums of the level's own powers. So changes
 that are far faster than the windows in time can be corrected.
 """
 
@@ -12,13 +12,15 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from .sums import LEVELLED
+from .sums import LEVELLED, level_power
 
 POWERS = np.arange(-1, 5.5, 0.5)  # of the level, up to one more than the highest degree of a sum
 _SIGMAS = 3  # A component of the level must exceed its noise by this factor.
 _FEWEST_SETS = 6  # Fewer in a cohort do not tell their noise, and so share their median.
 _STEADY = 0.01  # A cohort whose levels are this near to 1 (rms) costs the pass nothing.
-_LOWEST = 0.05  # No set counts as fainter than this, since its sums are divided by its level.
+_LOWEST = (
+    0.05  # No set counts as fainter than this, since some of its sums are divided by its level.
+)
 
 Sums = Mapping[str, NDArray[np.float64]]
 
@@ -72,5 +74,8 @@ def on_scale_of(
     lit = both > (both**2).sum() / max(both.sum(), 1e-300) / 2
     ours, theirs = a[lit].sum() * mean_power(powers, 1), b[lit].sum() * mean_power(first_powers, 1)
     factor = theirs / ours if min(ours, theirs) > 0 else 1.0
-    sums = {k: each / factor if k.startswith(LEVELLED) else each for k, each in second.items()}
+    sums = {
+        k: each * factor ** level_power(k) if k.startswith(LEVELLED) else each
+        for k, each in second.items()
+    }
     return sums, tuple((powers * factor**POWERS).tolist())

@@ -12,7 +12,15 @@ from functools import cache
 from itertools import combinations, product
 from typing import Any
 
-LEVELLED = "levelled_"  # begins the name of a sum in which each set is divided by its level
+LEVELLED = "levelled_"  # begins the name of a sum in which each set is weighted by its level
+
+
+def level_power(name: str) -> int:
+    """Return the power of the level that weights a levelled sum.
+
+    The image needs the squares over the level, and covariances need the terms times it.
+    """
+    return -1 if re.search(r"v|d\dd", name.removeprefix(LEVELLED)) else 1
 
 
 @dataclass(frozen=True)
@@ -128,7 +136,7 @@ class SumTable:
     windowed : tuple of str
         Those that are also kept against time, for the variance.
     levelled : tuple of str
-        Those that are kept once more, with each set divided by its level; see `levels`.
+        Those that are kept once more, with each set weighted by its level; see `levels`.
     degree : dict
         The power of the intensity unit that each sum carries.
     """

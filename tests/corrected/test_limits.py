@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from cdisan_reduce import Reducer
+from cdisan_reduce.estimators.corrected.mirror import Cycle, Mirror
 from cdisan_reduce.estimators.corrected.timing import Timing
 from cdisan_reduce.tags import PAPER_CYCLE, STATES
 
@@ -86,11 +87,11 @@ def test_the_option_turns_it_off():
 
 def test_the_papers_order_has_the_drift_coefficients_of_a_linear_field():
     # For I = A + B t in state 1+ and A - B t in 1-, with times 0 to 3, these follow by hand.
-    timing = Timing(PAPER_CYCLE)
+    timing = Timing(Mirror.punctual(Cycle(PAPER_CYCLE)))
 
     def of(u, v):
         """Return the factors of A'^2 and B'^2; each rate squared is 8 g(1) times I_s or P^2."""
-        return (timing.drift(u, v) @ timing.lags**2)[[0, 3]] / 8
+        return (timing.drift(u, v) @ timing.lags**2)[[0, 3], 0, 0] / 8
 
     numerator = of("d1", "d1") - (of("e1p", "e1p") + of("e1m", "e1m")) / 4
     np.testing.assert_allclose(numerator, [3.5, -5.5], atol=1e-9)

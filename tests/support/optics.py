@@ -73,6 +73,8 @@ class Scene:
         Whether the photons pass through an EMCCD's gain register, which doubles their variance.
     planets : tuple of (x, y, contrast)
         Positions in 0-based pixels.
+    disc : float
+        The peak contrast of a ring of incoherent light at 6 lambda/D, 2.4 lambda/D wide.
     peak_photons : float, optional
         Photons per frame in the brightest pixel of the unocculted star. None is noiseless.
     read_noise : float
@@ -104,6 +106,7 @@ class Scene:
     nonlinearity: float = 0.0
     em_noise: bool = False
     planets: tuple[tuple[float, float, float], ...] = ()
+    disc: float = 0.0
     cycle: tuple[str, ...] = PAPER_CYCLE
     peak_photons: float | None = 1e6
     read_noise: float = 0.0
@@ -225,8 +228,9 @@ class Scene:
     @cached_property
     def planet_image(self):
         """What a perfect reduction returns."""
-        blank = np.zeros((self.size, self.size))
-        return sum((contrast * self._source(x, y) for x, y, contrast in self.planets), blank)
+        radius = _image(np.hypot(self.focal_grid.x, self.focal_grid.y), self.size).astype(float)
+        ring = self.disc * np.exp(-((radius - 6) ** 2) / 2)
+        return sum((contrast * self._source(x, y) for x, y, contrast in self.planets), ring)
 
     @cached_property
     def probed(self):

@@ -22,7 +22,7 @@ from .amplitude import Amplitude
 from .floor import REACH, Floor
 from .lag import fit_mirror
 from .patches import Floats, Mask, ratio
-from .region import Region, solve_region
+from .region import Region, can_fit, solve_region
 from .report import CORRECTIONS, Report, scatter_over_sigma
 from .widths import Widths, fit_widths
 
@@ -83,8 +83,12 @@ def estimate(moments: Moments, probed: Mask, plain: Estimate | None = None) -> E
 
     box = _box(probed)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        region = solve_region(moments, box, probed[box], amplitude, mirror)
+        lean = np.zeros((2, *probed[box].shape))
+        region = solve_region(moments, box, probed[box], lean, amplitude, mirror)
         floor, widths = _floor(moments, region, box)
+        if widths and widths.floor.any() and "angle" in region.applied and can_fit(moments):
+            lean = floor.lean(widths.pixel, widths.band)
+            region = solve_region(moments, box, probed[box], lean, amplitude, mirror)
         found, spread = region.image, _variance(moments, region, box)
     single = moments.sums["n"][box] < 2  # One set has no scatter in time.
     spread = np.where(single, plain.variance[box], spread)

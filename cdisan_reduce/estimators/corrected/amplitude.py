@@ -2,7 +2,7 @@
 
 Either makes the probes' intensity a level ``f`` times its mean. The paper's quotient then weights
 each set's speckles by ``f``, beyond what ``<I_0>`` does. A measured term is ``f^p`` times a steady
-one, where ``p`` follows from the cause. So the sums with and without a factor ``1 / f`` give the
+one, where ``p`` follows from the cause. So the sums with and without a factor of ``f`` give the
 steady term as a straight line in ``f``, and from that its mean under any weight.
 """
 
@@ -13,13 +13,14 @@ import numpy as np
 
 from ...moments.levels import POWERS, mean_power
 from ...moments.moments import Moments
-from ...moments.sums import LEVELLED
+from ...moments.sums import LEVELLED, level_power
 from .mirror import Tile
 from .patches import Floats, Mask, ratio
 from .terms import Means, about_zero, completed, factors_of, shifted
 
 _SMALLEST = 0.02  # The rms of the level below which the image gains nothing (empirical).
 _SIGMAS = 4  # What the windows show must also be this significant.
+_SHARED = 0.7  # The share of the sample's variance that the whole frame must have too (empirical).
 _SAMPLE = 20_000  # This many pixels measure the level well enough.
 _SPECKLE = 12  # Pixels that share their errors: a speckle at 3 to 4 pixels per lambda/D.
 _FULL = 0.2  # A window with less than this share of the fullest one's sets sets no extreme.
@@ -78,27 +79,38 @@ class Amplitude:
         if own and LEVELLED + "n" in moments.sums and len(which):
             variance = mean_power(own, 2) / mean_power(own, 1) ** 2 - 1
             # In faint light the sample of pixels may miss what the whole frame shows.
-            if variance > max(_SMALLEST, self.drifts * spread / 2) ** 2:
+            if variance > max(_SMALLEST, self.drifts * spread / 2) ** 2 and self._is_shared(probed):
                 self.drifts, self._line, powers = True, None, np.array(own)
         self._mean = mean_power(powers, 1)
         self._powers = powers / self._mean**POWERS
         self.swing = self._moment(2) - 1
         self.starlight = self.drifts and self._speckles_follow(probed)
 
+    def _is_shared(self, probed: Mask) -> bool:
+        """Tell whether the whole frame follows the levels, and not only the sampled pixels.
+
+        If it does, the probes' intensity varies with them as much as they do themselves.
+        """
+        sums, own = self._moments.sums, self._moments.ledger.levels
+        names = [f"s{x}" for x in self._moments.probes]
+        plain, levelled = (sum(sums[k + s][probed].sum() for s in names) for k in ("", LEVELLED))
+        mean, square = mean_power(own, 1), mean_power(own, 2)
+        return bool(levelled - plain * mean > _SHARED * (square / mean - mean) * plain)
+
     def _moment(self, power: float) -> float:
         return mean_power(self._powers, power)
 
     def _levelled(self, name: str, tile: Tile) -> Floats:
-        """Return the mean of a windowed term over the level."""
-        moments, windows = self._moments, self._moments.windows
+        """Return the mean of a windowed term times its `level_power` of the level."""
+        moments, windows, power = self._moments, self._moments.windows, level_power(name)
         if self._line is None:
             total = moments.sums[LEVELLED + name][tile]
         else:
-            total = np.tensordot(1 / self._line, _planes(moments, name, tile), 1)
+            total = np.tensordot(self._line**power, _planes(moments, name, tile), 1)
             if name == "i0":
-                counts = np.tensordot(1 / self._line, _planes(moments, "n", tile), 1)
+                counts = np.tensordot(self._line**power, _planes(moments, "n", tile), 1)
                 total += counts * windows.origin.reshape(moments.shape)[tile]
-        return ratio(total * self._mean, moments.sums["n"][tile])
+        return ratio(total / self._mean**power, moments.sums["n"][tile])
 
     def _speckles_follow(self, probed: Mask) -> bool:
         """Tell whether ``d^2`` goes with the square of the level, rather than with the level."""
@@ -142,9 +154,10 @@ class Amplitude:
                 return raw[name] / moment(p), 0.0
             levelled = self._levelled(name, tile)
             levelled = levelled - rest * self._levelled("n", tile) if name == "i0" else levelled
-            low, middle, high = (moment(p + k) for k in (-1, 0, 1))
-            slope = (raw[name] * low - levelled * middle) / (high * low - middle**2)
-            return raw[name] / middle - slope * high / middle, slope
+            q = p + level_power(name)
+            slope = raw[name] / moment(p) - levelled / moment(q)
+            slope /= moment(p + 1) / moment(p) - moment(q + 1) / moment(q)
+            return (raw[name] - slope * moment(p + 1)) / moment(p), slope
 
         @cache
         def weighted(name: str, power: float) -> Floats:

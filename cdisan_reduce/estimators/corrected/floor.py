@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import correlate1d, uniform_filter
 
-from .patches import Floats, Mask, ratio
+from .blur import static_floor
+from .patches import Floats, Mask, Patches, ratio
 
 REACH = 7  # The gradient takes this many pixels on each side.
 # Speckles are resolved if less than this share of the field's power is white from pixel to pixel.
@@ -25,6 +26,12 @@ _WHITE = 0.5
 _FEWEST_PIXELS = 60  # About six speckles. Fewer do not tell whether they are resolved.
 _NOISE_WINDOWS, _NOISE_WIDTH = 8, 7  # The windows, and the pixels across, that measure the noise.
 _MENDING_ROUNDS = 8  # In filling bad pixels. A single one takes one round.
+# A blur of length L hides 1 + this times (k L)^2 of its lowest order, for a pupil's spectrum.
+_HIGHER_ORDER = 0.1
+# These are empirical. The pixels over which the turn of the field's phase, and the level of the
+# static speckles, are averaged. The floor's likely relative error, and how that grows with the
+# share that a band hides.
+_TURN_WIDTH, _HALO_WIDTH, _DOUBT, _BLUR_DOUBT = 4, 6, 0.045, 0.3
 _CHECKER = np.array([1, -4, 6, -4, 1]) / 70**0.5  # On both axes, it passes only white noise.
 _CUBIC = np.array([-1, 4, 0, 4, -1]) / 6
 
@@ -100,6 +107,11 @@ def _products(a: NDArray, b: NDArray) -> Floats:
     return np.array([part.sum(axis=0) for part in parts])
 
 
+def _twist(field: NDArray, slope: NDArray) -> Floats:
+    """Return the power of a field times the gradient of its phase."""
+    return field[0] * slope[:, 1] - field[1] * slope[:, 0]
+
+
 class Floor:
     """The floor for any pixel and band.
 
@@ -133,6 +145,7 @@ class Floor:
         # A window's mean has this share of one set's noise, once the overall mean is taken off.
         self.noise_share = gram.diagonal()[self.windows] / sets[self.windows] ** 2 - 1 / sets.sum()
         mean = _mended(field.mean, known)
+        self._known = known
         changes = _mended(field.changes[self.windows], known)
 
         self._static_noise = self._white(mean[None])
@@ -174,23 +187,34 @@ class Floor:
         def gradient(differences: NDArray) -> NDArray:
             return self._field(_gradient(differences) - tilt * differences)
 
-        self.slope = gradient(mean)
-        static = _products(self.slope, self.slope) - self.white * self._static_noise
+        self._measured, self.slope = (mean, denominator), gradient(mean)
+        self._static = _products(self.slope, self.slope) - self.white * self._static_noise
         self.slopes = [gradient(each) for each in changes]
-        slow = -self.white * self._slow_noise
-        for share, each in zip(self.share, self.slopes, strict=True):
-            slow += share * _products(each, each)
+        slow, twist = -self.white * self._slow_noise, 0.0
+        for share, field_k, slope in zip(self.share, self.fields, self.slopes, strict=True):
+            slow += share * _products(slope, slope)
+            twist += share * _twist(field_k, slope)
 
-        # The moving field tells its own spectrum best, as far as it stands above the noise.
-        powers = (self.static**2).sum(axis=0) - self._static_noise, self._slow - self._slow_noise
+        # The spectrum is the same everywhere, but for the fall of the probes at their edges. The
+        # moving field tells it best, as far as it stands above the noise.
+        self._fall = -tilt.mean(axis=1) / 2
+        edges = _products(self._fall[:, None], self._fall[:, None])
+        powers = np.array(
+            [(self.static**2).sum(axis=0) - self._static_noise, self._slow - self._slow_noise]
+        )
         weights = np.maximum(1 - np.array(self._white_shares), 0) ** 4 * [1, len(changes) / 2]
-        spectra = [
-            ratio(products[:, self._usable].sum(axis=1), power[self._usable].sum())
-            for products, power in zip((static, slow), powers, strict=True)
-        ]
-        self._spectrum = np.average(spectra, axis=0, weights=weights)[:, None, None]
+        weights = ratio(weights, powers[:, self._usable].sum(axis=1))
+        power = np.tensordot(weights, powers, 1)
+        both = weights[0] * self._static + weights[1] * slow - edges * power
+        spectrum = ratio(both[:, self._usable].sum(axis=1), power[self._usable].sum())
+        self._spectrum = spectrum[:, None, None] + edges
         fast = np.where(self._usable, field.variance, 0) - self.noise - powers[1]
-        self._mean = static + slow + self._spectrum * fast * bool(len(changes))
+        self._halo = Patches(power.shape, _HALO_WIDTH).mean(powers[0], self._usable * 1.0)
+        self._moving = slow + self._spectrum * fast * bool(len(changes))
+
+        patches, twist = Patches(power.shape, _TURN_WIDTH), weights[1] * twist
+        twist += weights[0] * _twist(self.static, self.slope)
+        self._turn = patches.spread(ratio(patches.gather(twist), patches.gather(power)))
 
     def parts(self, products: Floats) -> Floats:
         """Return the floors of unit ``w^2`` and of unit ``b^2``, for some products of gradients."""
@@ -204,16 +228,40 @@ class Floor:
         So this goes by the mean spectrum: ``k^4 / k^2`` is about twice ``k^2``.
         """
         radial = 12 * self.parts(self._spectrum)[1]
-        return np.array([np.ones_like(radial), 1 + _BLUR * bandwidth**2 * np.maximum(radial, 0)])
+        return np.array(
+            [np.ones_like(radial), 1 + _HIGHER_ORDER * bandwidth**2 * np.maximum(radial, 0)]
+        )
 
     def maps(self, bandwidth: float) -> Floats:
         """Return the mean floors of unit ``w^2`` and ``b^2``, near some bandwidth."""
-        return self.parts(self._mean) * self.factors(bandwidth) * self._usable
+        return self.parts(self._static + self._moving) * self.factors(bandwidth) * self._usable
+
+    def level(self, pixel: float, band: float) -> tuple[Floats, Floats]:
+        """Return the mean floor, with that of the mean field to all orders, and its variance."""
+        if not (pixel or band):
+            return np.zeros(self._usable.shape), np.zeros(self._usable.shape)
+        rest = self.parts(self._moving - self.white * self._static_noise) * self.factors(band)
+        static, unseen = static_floor(
+            *self._measured, self._inverse, self._known, self.radius, pixel, band
+        )
+        # At the probes' edge some wavelengths are not probed. Only their mean level can be guessed.
+        guess = unseen * self._halo
+        level = (static + guess + np.tensordot([pixel**2, band**2], rest, 1)) * self._usable
+        blur = np.clip(band**2 * self.parts(self._spectrum)[1], 0, 1)
+        return level, level**2 * (_DOUBT**2 + (_BLUR_DOUBT * blur) ** 2) + guess**2
+
+    def lean(self, pixel: float, band: float) -> Floats:
+        """Return how the floor changes with each component of the moving field.
+
+        Probes that are off the pupil's centre have a phase that turns across the image. So a
+        change of the field changes its gradient too, and with it the floor under a static speckle.
+        """
+        radial = (self.radius[:, None] * self.slope).sum(axis=0)
+        lever = (pixel**2 * self.slope + band**2 * self.radius[:, None] * radial) / 6
+        turned = np.stack([lever[:, 1], -lever[:, 0]], axis=1)
+        return (self._turn[:, None] * turned + self._fall[:, None] * lever).sum(axis=0)
 
     def changes(self) -> NDArray[np.float32]:
         """Return how the two `parts` differ from window to window: (windows, 2, ny, nx)."""
         parts = [self.parts(_products(each, each + 2 * self.slope)) for each in self.slopes]
         return np.array(parts, np.float32)
-
-
-_BLUR = 0.1

@@ -23,7 +23,8 @@ class Pixels:
     """Statistics of some pixels. Maps with a first axis of two hold one for each probe.
 
     Fields are in the root of the intensity unit, and are measured along the two probes as the
-    paper does: ``x_X = d_X / (4 |P_X|)``.
+    paper does: ``x_X = d_X / (4 |P_X|)``. `lean` is the slope of the floor of pixels and
+    bandwidth against each, which is taken out of ``I_0`` lest it pass for an angle.
 
     Attributes
     ----------
@@ -58,7 +59,7 @@ class Pixels:
         Pixels in a speckle.
     """
 
-    def __init__(self, means: Mapping[str, Floats], n: Floats, usable: Mask):
+    def __init__(self, means: Mapping[str, Floats], n: Floats, usable: Mask, lean: Floats):
         self._means = completed(means)
         self._central: dict[tuple[str, ...], Floats] = {}
         self.has_halves = "v1" in means
@@ -81,6 +82,9 @@ class Pixels:
         self.speckle = (self.static**2).sum(axis=0) + 2 * self.moving
         self.validity = self._validity(usable)
         self.area = self._speckle_area()
+        for x, d in enumerate(("d1", "d2")):
+            floor = lean[x] * signal[x] + lean[1 - x] * self.cross
+            self._central["i0", d] = self.central("i0", d) - 4 * self.probe[x] * floor
 
     def pair(self, name: str) -> Floats:
         """Return the means of a sum for both probes, whose number `name` gives as ``#``."""

@@ -20,7 +20,6 @@ from .patches import Floats, Mask, ratio
 from .restating import Restatement
 from .solution import fit_corrections, solve
 from .terms import Means, central
-from .timing import Timing
 
 _TILE = 256  # pixels: larger regions are fitted in parts, which bounds time and memory
 FIGURES = "offset", "change", "trust", "wind", "moving"
@@ -79,11 +78,11 @@ def can_fit(moments: Moments) -> bool:
 
 def _two_pairs(
     moments: Moments, means: Means, n: Floats, usable: Mask, phases: Floats, mirror: Mirror,
-    swing: float,
+    lean: Floats, swing: float,
 ) -> _Solution:  # fmt: skip
     given = np.nan_to_num(np.sin(np.radians(phases[1] - 90)))
     options = moments.timed or mirror.is_late, swing, can_restate(moments)
-    found, wind = fit_corrections(means, n, usable, given, Timing(mirror), *options)
+    found, wind = fit_corrections(means, n, usable, given, lean, mirror, *options)
     image, slopes, doubt = solve(wind[1] if wind else means, found, given)
     turn = np.degrees(np.arcsin(given + found.sine) - np.arcsin(given))
     phases = np.array([phases[0], phases[1] + turn])
@@ -123,7 +122,7 @@ def _field(means: Means, probes: str, phases: Floats, changes: NDArray[np.float3
 
 
 def _solve_tile(
-    moments: Moments, tile: Tile, usable: Mask, amplitude: Amplitude, mirror: Mirror
+    moments: Moments, tile: Tile, usable: Mask, lean: Floats, amplitude: Amplitude, mirror: Mirror
 ) -> Region:
     n, probes = moments.sums["n"][tile], moments.probes
     names = table(len(probes), moments.has_halves, corrected=True).plain
@@ -137,7 +136,7 @@ def _solve_tile(
     given = moments.modulation.phases
     given = given[:, *tile] if given.ndim == 3 else given[:, None, None] * np.ones(n.shape)
     if len(probes) == 2 and can_fit(moments):
-        found = _two_pairs(moments, stages[-1], n, usable, given, mirror, amplitude.swing)
+        found = _two_pairs(moments, stages[-1], n, usable, given, mirror, lean, amplitude.swing)
     else:
         found = _many_pairs(moments, stages[-1], n, usable, given)
     if found.wind:
@@ -172,9 +171,9 @@ def _parts(length: int) -> Iterator[slice]:
 
 
 def solve_region(
-    moments: Moments, box: Tile, probed: Mask, amplitude: Amplitude, mirror: Mirror
+    moments: Moments, box: Tile, probed: Mask, lean: Floats, amplitude: Amplitude, mirror: Mirror
 ) -> Region:
-    """Solve the pixels in a `box` of the frame, of which some are `probed`."""
+    """Solve the pixels in a `box` of the frame, of which some are `probed`. See `Floor.lean`."""
     rows, columns = (list(_parts(size)) for size in probed.shape)
     parts = list(product(rows, columns))
     threads = min(available_cores(), len(parts))
@@ -186,7 +185,9 @@ def solve_region(
                 slice(b.start + p.start, b.start + p.stop) for b, p in zip(box, part, strict=True)
             )
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                regions.append(_solve_tile(moments, (y, x), probed[part], amplitude, mirror))
+                regions.append(
+                    _solve_tile(moments, (y, x), probed[part], lean[:, *part], amplitude, mirror)
+                )
         return regions
 
     done = in_threads(solve_some, threads)

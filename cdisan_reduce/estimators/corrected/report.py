@@ -8,7 +8,7 @@ from .floor import Floor
 from .mirror import Mirror
 from .patches import Floats, Mask, Patches, ramp, ratio
 from .region import FIGURES, Region, can_fit, can_restate
-from .widths import ASSUMED, GIVEN, Widths
+from .widths import ASSUMED, Widths
 
 CORRECTIONS = (
     *("drift", "offset", "angle", "jitter", "amplitude", "starlight"),
@@ -26,6 +26,7 @@ _STILL = 0.05  # With less of the field's changes surely the speckles', they cou
 # These are worth a word: a lag or time constant in frames, a turn in radians a set, and a floor
 # over the speckles. Smaller ones are corrected at a cost of a few percent in noise.
 _LATE, _WINDY, _FLOOR = 0.02, 0.5, 0.08
+_ALLOWED = "The corrected image allows for that; I_p1 and I_p2 do not."
 
 Cards = dict[str, tuple[object, str]]
 
@@ -102,9 +103,7 @@ class Report:
         maps = dict(zip(FIGURES, region.figures[:, usable], strict=True))
         if np.isnan(maps["trust"]).any():
             return
-        self._static = not floor.moves and maps["moving"].mean() < (
-            _STILL if self._moments.has_halves else _STILL
-        )
+        self._static = not floor.moves and maps["moving"].mean() < _STILL
         theta = region.phases[1, usable] - 90
         figures |= {"THETAMED": np.median(theta), "THETASD": np.std(theta)}
         figures |= {"PROBEOFF": np.median(maps["offset"]), "trust": maps["trust"].mean()}
@@ -168,10 +167,10 @@ class Report:
             advice.append("lengthen the exposures")
         if not said:
             return ""
-        done = "The corrected image allows for that, at some cost in noise; I_p1 and I_p2 do not."
+        done = _ALLOWED if "lag" in self._applied else "None of the images allows for that."
         return (
             f"At the bench, {', and '.join(said)}: {', or '.join(advice)}, or add an x frame after "
-            f"each move. {done if 'lag' in self._applied else 'None of the images allows for that.'}"
+            f"each move. {done}"
         )
 
     def _floor_notes(self) -> list[str]:
@@ -185,8 +184,9 @@ class Report:
             return notes
         if widths.hint:
             notes.append(
-                f"The image has the pattern of starlight that a bandwidth of about {widths.hint:.2f} "
-                "leaves, but the speckles do not move enough to measure it. Give `bandwidth`."
+                "The image has the pattern of starlight that a bandwidth of about "
+                f"{widths.hint:.2f} leaves, but the speckles' motion does not confirm it. Give "
+                "`bandwidth` to have it taken out."
             )
         if (floor := self._figures["FLOOR"]) > _FLOOR:
             causes = {
@@ -234,26 +234,22 @@ class Report:
         notes = [self._mirror_note(), *self._floor_notes()]
         if old := [name for name, why in self._skipped().items() if why == "format"]:
             notes.append(
-                "Some of these moments are of format 1, which lacks the sums for these corrections: "
-                f"{', '.join(old)}. Reduce the frames again to have them."
+                "Some of these moments are of format 1, which lacks the sums for these "
+                f"corrections: {', '.join(old)}. Reduce the frames again to have them."
             )
         if amplitude.starlight:
-            notes.append(
-                f"The starlight varied by {amplitude.swing**0.5:.0%} rms. The corrected image "
-                "allows for that; I_p1 and I_p2 do not."
-            )
+            notes.append(f"The starlight varied by {amplitude.swing**0.5:.0%} rms. {_ALLOWED}")
         elif amplitude.drifts:
             low, high = amplitude.extremes
             notes.append(
                 f"At the bench, the probes' amplitude drifted between {low:.2f} and {high:.2f} "
-                "times its rms while the speckles kept their light: check the mirror's gain and the "
-                "Strehl ratio. The corrected image allows for that; I_p1 and I_p2 do not."
+                "times its rms while the speckles kept their light: check the mirror's gain and "
+                f"the Strehl ratio. {_ALLOWED}"
             )
         if figures.get("WIND", 0) > _WINDY:
             notes.append(
-                f"At the bench, wind turns the field by {figures['WIND']:.2f} radians in a set: run "
-                "the cycle faster. "
-                + ("The corrected image allows for it." if "wind" in self._applied else "")
+                f"At the bench, wind turns the field by {figures['WIND']:.2f} radians in a set: "
+                f"run the cycle faster. {_ALLOWED if 'wind' in self._applied else ''}"
             )
         if figures.get("trust", 1) < 0.5 and not self._static:
             notes.append(

@@ -6,12 +6,13 @@ import numpy as np
 
 from .angle import fit_angle
 from .jitter import fit_jitter
+from .mirror import Mirror
 from .motion import Motion
 from .offsets import fit_offsets, solve_probes
 from .patches import Floats, Mask
 from .pixels import FEWEST_SETS, Pixels
 from .restating import Restatement
-from .terms import Means, factors_of
+from .terms import Means, degree_of
 from .timing import Timing
 from .wind import without_wind
 
@@ -101,53 +102,55 @@ def fit_corrections(
     n: Floats,
     usable: Mask,
     given: Floats,
-    timing: Timing,
+    lean: Floats,
+    mirror: Mirror,
     timed: bool,
     swing: float,
     restates: bool,
 ) -> tuple[Corrections, tuple[Restatement, Means] | None]:
     """Measure the corrections in the `usable` pixels. They are zero elsewhere.
 
-    `given` is the user's ``sin(theta)``, and `swing` is that of `Amplitude`. If there is a wind and
-    the sums allow it (`restates`), the corrections are for means without it. Those come second,
-    with the map that makes them.
+    `given` is the user's ``sin(theta)``, `lean` is as in `Pixels`, and `swing` as in `Amplitude`.
+    If there is a wind and the sums allow it (`restates`), the corrections are for means without it.
+    Those come second, with the map that makes them.
     """
     result = Corrections.none(usable.shape)
     usable = usable & (n > FEWEST_SETS)
     if not usable.any():
         return result, None
+    rows, columns = (np.flatnonzero(usable.any(axis=axis)) for axis in (1, 0))
+    box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    inside, timing = usable[box], Timing(mirror.within(box))
     unit = float(np.median(means["s1"][usable]))
     # Other pixels get a steady probe and no speckles, which is no evidence.
     blank = dict.fromkeys(["s1", "s2", "s1s1", "s2s2", "s1s2"], 1.0)
 
     def measured(means: Means) -> tuple[Pixels, Motion]:
         scaled = {
-            name: np.where(
-                usable, mean / unit ** (len(factors_of(name)) or 2), blank.get(name, 0.0)
-            )
+            name: np.where(inside, mean[box] / unit ** degree_of(name), blank.get(name, 0.0))
             for name, mean in means.items()
         }
-        pixels = Pixels(scaled, np.where(usable, n, 1), usable)
+        pixels = Pixels(scaled, np.where(inside, n[box], 1), inside, lean[:, *box] / unit**0.5)
         return pixels, Motion(pixels, timing, timed)
+
+    def fit_probes() -> None:
+        found = _probe_errors(pixels, motion, given[box], swing)
+        for whole, part in zip(result, found, strict=True):
+            np.copyto(whole[..., *box], part, where=inside)
 
     (pixels, motion), still, wind = measured(means), None, np.zeros(usable.shape)
     if restates and pixels.typical(abs(motion.steady_wind)) * timing.length > _WINDY:
-        errors = result
+        whole_timing = Timing(mirror)
         for left in reversed(range(_WIND_ROUNDS)):
             if not left:
-                errors = _probe_errors(pixels, motion, given, swing)
-            wind = wind + motion.steady_wind
-            undo = without_wind(means, timing, wind, errors.offset, given + errors.sine)
+                fit_probes()
+            wind[box] += motion.steady_wind
+            undo = without_wind(means, whole_timing, wind, result.offset, given + result.sine)
             still = undo, undo.apply(means, n, usable)
             pixels, motion = measured(still[1])
-    found = _probe_errors(pixels, motion, given, swing)
-    found = found._replace(
-        wind=found.wind + wind * timing.length,
-        **{name: getattr(found, name) * unit for name in ("loss", "jitter", "apparent")},
-    )
-    for whole, part in zip(result, found, strict=True):
-        np.copyto(whole, part, where=usable)
-    return result, still
+    fit_probes()
+    scaled = {name: getattr(result, name) * unit for name in ("loss", "jitter", "apparent")}
+    return result._replace(wind=result.wind + wind * timing.length, **scaled), still
 
 
 def solve(

@@ -22,6 +22,11 @@ def factors_of(name: str) -> Factors:
     return tuple(_TERM.findall(name))
 
 
+def degree_of(name: str) -> int:
+    """Return the power of the intensity unit that a sum carries."""
+    return 2 if name[0] == "v" else len(factors_of(name))
+
+
 def name_of(*factors: str) -> str:
     """Return the name of the sum that multiplies some terms."""
     return "".join(sorted(factors, key=lambda f: (_ORDER.index(f[0]), f[1], f[-1] == "m")))

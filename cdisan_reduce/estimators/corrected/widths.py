@@ -19,7 +19,8 @@ _BLOCK = 4  # Pixels across the blocks whose errors count as independent: about 
 _SMOOTH = 2.5  # pixels. What varies more slowly in the image may be a disc, and is no evidence.
 _MOST = 4.0, 0.5**2  # The largest plausible squares of the two widths.
 # The rest are empirical.
-_MODEL_DOUBT = 0.1  # The likely relative error of the floor, and of the regression's slopes.
+_SLOPE_DOUBT = 0.1  # The relative error to allow the regression's slopes, in choosing widths.
+_WIDENED = 2  # And the factor of their variance, as neighbouring blocks share some errors too.
 _PRICE = 12  # The chi-square that a freely fitted width must gain: 3.5 sigma.
 _POINT_PRICE = 4  # And that which pixels without an area must gain, since no camera has them.
 _TELLING = 0.3  # The error of the pixel's area below which it counts as measured.
@@ -66,8 +67,7 @@ class _Normal(NamedTuple):
         for axis in (1, 2):
             left = np.add.reduceat(left, np.arange(0, left.shape[axis], _BLOCK), axis)
         spread = np.linalg.solve(total, left.reshape(2, -1))
-        # Neighbouring blocks share some of their errors too.
-        covariance = 2 * spread @ spread.T + np.diag((_MODEL_DOUBT * best) ** 2)
+        covariance = _WIDENED * spread @ spread.T + np.diag((_SLOPE_DOUBT * best) ** 2)
         precision = np.linalg.inv(covariance + 1e-12 * np.diag(_MOST) ** 2)
         return cls(precision, precision @ best)
 
@@ -185,6 +185,9 @@ def fit_widths(
         GIVEN if value is not None else MEASURED if told else ASSUMED
         for value, told in zip(given, telling, strict=True)
     )
-    level = np.tensordot(squares, maps, 1)
-    variance = np.einsum("ayx,ab,byx->yx", maps, covariance, maps) + (_MODEL_DOUBT * level) ** 2
+    level, variance = floor.level(*np.sqrt(squares).tolist())
+    # The errors were widened for the choice of widths. Here the floor's own doubt covers that.
+    least = np.minimum(ratio((_SLOPE_DOUBT * squares) ** 2, covariance.diagonal()), 1)
+    scaled = maps * np.sqrt((1 - least) / _WIDENED)[:, None, None]
+    variance = variance + np.einsum("ayx,ab,byx->yx", scaled, covariance, scaled)
     return Widths(*np.sqrt(squares).tolist(), (first, second), level, variance, hint)
