@@ -78,4 +78,4 @@ def on_scale_of(
         k: each * factor ** level_power(k) if k.startswith(LEVELLED) else each
         for k, each in second.items()
     }
-    return sums, tuple((powers * factor**POWERS).tolist())
+    return sums, tuple((np.array(powers) * factor**POWERS).tolist())

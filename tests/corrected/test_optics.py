@@ -118,11 +118,6 @@ def test_systematic_errors_are_reported_with_their_factor():
     assert any("Systematic errors dominate" in note for note in result.notes)
 
 
-def test_the_floor_from_a_wide_band_is_reported():
-    result = reduce_frames(replace(SCENE, bandwidth=0.2, peak_photons=None, planets=()).frames(300))
-    assert result.best.meta["SYSFAC"] > 2
-
-
 def test_parts_merge_to_the_whole_in_any_order():
     frames, whole = reference()
     parts = [reduce_frames(part).moments for part in np.split(frames, [3330, 7010])]

@@ -5,7 +5,9 @@ holds their mean over its area and over the band. So both images are deconvolved
 formed at a few points in each pixel and in the band, and the floor is its variance among those.
 """
 
+from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +21,8 @@ _WAVELENGTHS, _POINTS = (3, 15), 3  # The nodes of the Gauss rules: across the b
 _DAMPING = 1e-3  # A ripple that the blur leaves less of its power than this is not restored.
 _ROUNDS = 6, 4  # Of conjugate gradients: these, and so many for each pixel that the band spreads.
 _MOST_ROUNDS = 30
-_FAINT = 0.05  # Where a probe has less than this share of its mean, it hardly tells the field.
+_WEAK = 0.3  # Where a probe has less than this share of its mean, the field is in doubt.
+_FAINT = 0.05  # And with less than this share it hardly tells the field at all.
 
 
 def _resampling(radius: Floats, wavelength: float, shift: float, margin: int) -> sparse.csr_array:
@@ -42,7 +45,7 @@ def static_floor(
     mean: Floats, denominator: Floats, inverse: Floats, known: Mask, radius: Floats,
     pixel: float, band: float,
 ) -> tuple[Floats, Floats]:  # fmt: skip
-    """Return the floor of the mean field, and the share of the light that meets no probe.
+    """Return the floor of the mean field, and the share of the light that the probes barely meet.
 
     The arguments are as in `Field` and `Floor`.
     """
@@ -58,15 +61,18 @@ def static_floor(
         ]
         for node in nodes
     ]
-    blurs = [[sum(a * m for a, m in zip(areas, axis, strict=True)) for axis in w] for w in sharp]
+    blurs: list[list[Any]] = [
+        [sum(a * m for a, m in zip(areas, axis, strict=True)) for axis in w] for w in sharp
+    ]
+
+    def mixed(pairs: list[list[Any]], images: NDArray) -> NDArray:
+        parts = (s * _both_axes(a, b, images) for s, (a, b) in zip(shares, pairs, strict=True))
+        return np.asarray(sum(parts))
 
     def blurred(images: NDArray) -> NDArray:
-        return known * sum(s * _both_axes(*b, images) for s, b in zip(shares, blurs, strict=True))
+        return known * mixed(blurs, images)
 
-    def spread(images: NDArray) -> NDArray:
-        pairs = zip(shares, blurs, strict=True)
-        return sum(s * _both_axes(rows.T, columns.T, images) for s, (rows, columns) in pairs)
-
+    spread = partial(mixed, [[rows.T, columns.T] for rows, columns in blurs])
     seen = np.concatenate([mean, denominator])
     images = np.pad(seen, [(0, 0), *[(margin, margin)] * 2], "edge")
     step = left = spread(seen * known - blurred(images))
@@ -86,7 +92,7 @@ def static_floor(
             excess = np.einsum("kyx,kayx->ayx", (d - centre * probe) * scale, inverse)
             weight = share * areas[j] * areas[k]
             floor += weight * (excess**2).sum(axis=0)
-            unseen += weight * (1 - np.clip(ratio(probe, _FAINT * denominator), 0, 1).mean(axis=0))
+            unseen += weight * (1 - np.clip(ratio(probe, _WEAK * denominator), 0, 1).mean(axis=0))
     return floor, unseen
 
 

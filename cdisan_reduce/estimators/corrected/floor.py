@@ -29,7 +29,7 @@ _MENDING_ROUNDS = 8  # In filling bad pixels. A single one takes one round.
 # A blur of length L hides 1 + this times (k L)^2 of its lowest order, for a pupil's spectrum.
 _HIGHER_ORDER = 0.1
 # These are empirical. The pixels over which the turn of the field's phase, and the level of the
-# static speckles, are averaged. The floor's likely relative error, and how that grows with the
+# speckles, are averaged. The floor's likely relative error, and how that grows with the
 # share that a band hides.
 _TURN_WIDTH, _HALO_WIDTH, _DOUBT, _BLUR_DOUBT = 4, 6, 0.045, 0.3
 _CHECKER = np.array([1, -4, 6, -4, 1]) / 70**0.5  # On both axes, it passes only white noise.
@@ -209,7 +209,8 @@ class Floor:
         spectrum = ratio(both[:, self._usable].sum(axis=1), power[self._usable].sum())
         self._spectrum = spectrum[:, None, None] + edges
         fast = np.where(self._usable, field.variance, 0) - self.noise - powers[1]
-        self._halo = Patches(power.shape, _HALO_WIDTH).mean(powers[0], self._usable * 1.0)
+        speckles = powers[0] + np.where(self._usable, field.variance, 0) - self.noise
+        self._halo = Patches(power.shape, _HALO_WIDTH).mean(speckles, self._usable * 1.0)
         self._moving = slow + self._spectrum * fast * bool(len(changes))
 
         patches, twist = Patches(power.shape, _TURN_WIDTH), weights[1] * twist
@@ -244,11 +245,11 @@ class Floor:
         static, unseen = static_floor(
             *self._measured, self._inverse, self._known, self.radius, pixel, band
         )
-        # At the probes' edge some wavelengths are not probed. Only their mean level can be guessed.
-        guess = unseen * self._halo
-        level = (static + guess + np.tensordot([pixel**2, band**2], rest, 1)) * self._usable
+        level = (static + np.tensordot([pixel**2, band**2], rest, 1)) * self._usable
         blur = np.clip(band**2 * self.parts(self._spectrum)[1], 0, 1)
-        return level, level**2 * (_DOUBT**2 + (_BLUR_DOUBT * blur) ** 2) + guess**2
+        return level, level**2 * (_DOUBT**2 + (_BLUR_DOUBT * blur) ** 2) + (
+            unseen * self._halo
+        ) ** 2
 
     def lean(self, pixel: float, band: float) -> Floats:
         """Return how the floor changes with each component of the moving field.

@@ -103,7 +103,7 @@ def fit_mirror(moments: Moments, probed: Mask) -> Mirror:
     """Return the simplest mirror that explains the halves. Without them it is punctual."""
     phases = moments.modulation.phases
     if phases.ndim > 1:
-        phases = np.median(phases[:, probed], axis=1) if probed.any() else None
+        phases = np.median(phases[:, probed], axis=1) if probed.any() else np.zeros(len(phases))
     cycles = _cycles(moments, phases)
     cycle = next(cycles)
     punctual, which = Mirror.punctual(cycle), np.flatnonzero(probed)

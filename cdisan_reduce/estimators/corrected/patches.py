@@ -1,11 +1,12 @@
 """Weighted sums over patches of pixels, at any scale."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]  # of single or double precision
 Mask = NDArray[np.bool_]
 
 WHOLE = np.inf

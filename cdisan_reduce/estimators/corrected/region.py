@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -200,6 +200,10 @@ def solve_region(
             [list(each[k : k + len(columns)]) for k in range(0, len(each), len(columns))]
         )
 
-    *arrays, fields, applied = zip(*tiles, strict=True)
-    field = Field(*map(joined, zip(*fields, strict=True)))
-    return Region(*map(joined, arrays), field, frozenset().union(*applied))  # type: ignore[call-arg, misc]
+    whole: dict[str, Any] = {
+        name: joined(each)
+        for name, each in zip(Region._fields, zip(*tiles, strict=True), strict=True)
+        if isinstance(each[0], np.ndarray)
+    }
+    field = Field(*map(joined, zip(*(tile.field for tile in tiles), strict=True)))
+    return Region(**whole, field=field, applied=frozenset().union(*(t.applied for t in tiles)))

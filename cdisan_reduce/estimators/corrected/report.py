@@ -1,5 +1,7 @@
 """What the corrected image says about itself: header cards, and notes in plain words."""
 
+from typing import Any
+
 import numpy as np
 
 from ...moments.moments import Moments
@@ -72,7 +74,7 @@ class Report:
     def __init__(self, moments: Moments, probed: Mask, amplitude: Amplitude, mirror: Mirror):
         self._moments, self._amplitude, self._mirror = moments, amplitude, mirror
         self._lags = np.broadcast_to(mirror.lag, probed.shape)[probed]
-        self._figures: dict[str, float] = {}
+        self._figures: dict[str, Any] = {}
         self._widths: Widths | None = None
         self._applied: set[str] = set()
         self._static = False
@@ -113,7 +115,8 @@ class Report:
 
     def _skipped(self) -> dict[str, str]:
         """Return the corrections that these moments cannot have, and why."""
-        moments, skipped = self._moments, {}
+        moments = self._moments
+        skipped: dict[str, str] = {}
         if not moments.has_halves:
             skipped |= dict.fromkeys(["drift", "lag", "settling", "wind"], "halves")
         elif not can_restate(moments):

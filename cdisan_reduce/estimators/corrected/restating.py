@@ -159,7 +159,7 @@ class _Cumulants:
 
     def _gain(self, usable: Mask) -> float:
         """Return the photon variance of a state over its intensity."""
-        above = below = 0.0
+        above, below = np.zeros(2)
         for x in {state[0] for state in self.states} - {"0"}:
             d, plus, minus = (
                 each[usable]

@@ -130,7 +130,8 @@ def _in_space(maps: Floats, image: Floats, usable: Mask) -> _Normal:
     for _ in range(3):
         rough = (both - Patches(image.shape, _SMOOTH).mean(both, kept)) * usable
         products = rough[:, None] * rough * kept
-        fitted = np.linalg.lstsq(*np.split(products[:2].sum(axis=(2, 3)), [2], axis=1))[0]
+        total = products.sum(axis=(2, 3))
+        fitted = np.linalg.lstsq(total[:2, :2], total[:2, 2:])[0]
         left = abs(rough[2] - np.tensordot(fitted[:, 0], rough[:2], 1))
         kept = usable * 1.0 * (left <= _OUTLYING * np.quantile(left[usable], 0.68))
     return _Normal.of(products[:2, :2], products[2, :2])
@@ -141,9 +142,10 @@ def _simplest(evidence: _Normal, given: list[float | None], free: bool) -> tuple
     pixels: dict[float | None, float] = {1.0: 0, 0.0: _POINT_PRICE} | (
         {None: _PRICE} if free else {}
     )
-    choices = [
+    bands: dict[float | None, float] = {0.0: 0, None: _PRICE}
+    choices: list[dict[float | None, float]] = [
         options if value is None else {value**2: 0}
-        for value, options in zip(given, (pixels, {0.0: 0, None: _PRICE}), strict=True)
+        for value, options in zip(given, (pixels, bands), strict=True)
     ]
     fits = []
     for (pixel, first), (band, second) in product(*(choice.items() for choice in choices)):
@@ -185,9 +187,10 @@ def fit_widths(
         GIVEN if value is not None else MEASURED if told else ASSUMED
         for value, told in zip(given, telling, strict=True)
     )
-    level, variance = floor.level(*np.sqrt(squares).tolist())
+    pixel, band = np.sqrt(squares).tolist()
+    level, variance = floor.level(pixel, band)
     # The errors were widened for the choice of widths. Here the floor's own doubt covers that.
     least = np.minimum(ratio((_SLOPE_DOUBT * squares) ** 2, covariance.diagonal()), 1)
     scaled = maps * np.sqrt((1 - least) / _WIDENED)[:, None, None]
     variance = variance + np.einsum("ayx,ab,byx->yx", scaled, covariance, scaled)
-    return Widths(*np.sqrt(squares).tolist(), (first, second), level, variance, hint)
+    return Widths(pixel, band, (first, second), level, variance, hint)
