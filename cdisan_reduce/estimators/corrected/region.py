@@ -104,7 +104,8 @@ def _many_pairs(
     moments: Moments, means: Means, n: Floats, usable: Mask, phases: Floats
 ) -> _Solution:
     sums = {name: mean * n for name, mean in means.items()} | {"n": n}
-    part = replace(moments, sums=sums, flags=np.zeros(n.shape, np.uint32), phases=phases)
+    given = None if moments.phases is None else phases
+    part = replace(moments, sums=sums, flags=np.zeros(n.shape, np.uint32), phases=given)
     phases, doubt, changed = refine_phases(part, usable)
     image, slopes = least_squares_equation(part, moments.has_halves, phases)
     figures = np.full((len(FIGURES), *n.shape), np.nan)

@@ -123,6 +123,7 @@ class Report:
             skipped |= dict.fromkeys(["lag", "settling", "wind"], "format")
         if not can_fit(moments):
             skipped |= dict.fromkeys(["drift", "offset", "jitter", "wind"], "pairs")
+            skipped |= {} if "angle" in self._applied else {"angle": "pairs"}
         return skipped
 
     def cards(self) -> Cards:
