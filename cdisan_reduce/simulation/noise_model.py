@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 PAPER_PHASES = (0.0, 90.0)
 _FEWEST_INTERVALS = 10  # the shortest run against which the model is checked
+_PIXEL_FLOOR, _BAND_FLOOR = 0.04, 0.08  # fitted to simulations; see benchmarks/floors.py
 _PROBE_SNR = 8.0  # the reducer masks a pixel whose probes it sees at under 5 sigma
 
 
@@ -32,9 +33,9 @@ def remaining_floors(
     """Return the errors, over the speckle level, that pixels and the band leave when corrected."""
     floors = {}
     if sampling is not None:
-        floors["pixels"] = 0.055 / sampling**2
+        floors["pixels"] = _PIXEL_FLOOR / sampling**2
     if separation is not None:
-        floors["band"] = 0.03 * (bandwidth * separation) ** 2
+        floors["band"] = min(_BAND_FLOOR * (bandwidth * separation) ** 3, 1.0)
     return floors
 
 

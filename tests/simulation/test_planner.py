@@ -112,3 +112,24 @@ def test_the_command_refuses_impossible_input(cdisan, flags, words):
 def test_a_planet_needs_a_contrast():
     with pytest.raises(InputError, match="`planet` is 0"):
         plan(1e-5, 0, flux=100, t0=1)
+
+
+def test_a_floor_lengthens_the_plan_or_puts_the_planet_out_of_reach(cdisan):
+    options = {"flux": 100, "t0": 0.036, "sets_per_t0": 5, "amplitude": 2}
+    ideal, real = (plan(1e-5, 3e-7, **options, sampling=each) for each in (None, 3))
+    assert real.time > 1.5 * ideal.time and real.reason is None
+    assert np.hypot(real.noise, real.floors["pixels"]) == pytest.approx(3e-7 / 5, rel=0.01)
+    assert "more pixels" in plan(1e-5, 1e-7, **options, sampling=3).reason
+    out = cdisan("plan", *GJ_411, "--planet", 3e-7, "--bandwidth", 0.1, "--separation", 8)[1]
+    assert "out of reach" in out and "narrower filter" in out
+
+
+@pytest.mark.parametrize(
+    ("name", "flaw"), [("pixels", {"pixel_width": 1}), ("band", {"bandwidth": 0.1})]
+)
+def test_the_planned_floor_is_about_what_the_corrected_image_keeps(name, flaw):
+    place = {"shape": (28, 20), "center": (-4, 14), "probe_offset": (0.25, 0), "sampling": 2.2}
+    scene = Scene(flux=1e6, sets_per_t0=4, static=0.5, regions=(1,), planets=(), **place, **flaw)
+    image = reduce(scene.frames(), psf_peak=scene.psf_peak, center=scene.star).ip_corrected
+    found = plan(1e-5, 1e-5, flux=1e6, t0=1, sampling=2.2, separation=6.5, bandwidth=0.1)
+    assert 1 / 3 < np.sqrt(np.mean(image.data[4:-4, 6:-5] ** 2)) / found.floors[name] < 3
