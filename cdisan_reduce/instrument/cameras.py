@@ -4,7 +4,7 @@ import logging
 import re
 import tomllib
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, lru_cache
@@ -13,7 +13,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..io.cards import Cards, Header, meets
-from ..io.finding import Inputs, as_paths, find_files
+from ..io.finding import Inputs, some_files
 
 log = logging.getLogger(__name__)
 
@@ -93,17 +93,12 @@ def cards_for(header: Header, cards: Cards) -> Cards:
     return _over_preset(cards, name) if name else cards
 
 
-def _some(items: Sequence[Path]) -> list[Path]:
-    """Return the first, the middle and the last, in case one is a stray or cannot be read."""
-    return list(dict.fromkeys(items[i] for i in (0, len(items) // 2, -1))) if items else []
-
-
 def first_headers(inputs: Inputs) -> Iterator[Header]:
     """Yield the headers of a few of the files. Whoever opens them all reports the bad ones."""
     from ..io.fastfits.hdus import scan_file  # It loads NumPy, which --help must not.
 
     with suppress(InputError, OSError):
-        for path in _some(find_files(_some(as_paths(inputs)))[0]):
+        for path in some_files(inputs):
             with suppress(InputError, OSError):
                 headers: list[Any] = [hdu.header for hdu in scan_file(path)[:2]]
                 yield ChainMap(*headers)

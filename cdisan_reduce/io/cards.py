@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from .card_names import Cards
@@ -51,9 +52,11 @@ def cards_in(header: Any, names: str | Iterable[str]) -> Iterator[tuple[str, Any
             found = header.get(name)
         except Exception:  # A malformed card; Astropy's error for it has no narrower base.
             continue
+        if found is None:
+            continue
         if isinstance(found, str):
             found = found.strip()
-        if isinstance(found, str | int | float) and found != "":
+        if isinstance(found, (str, int, float)) and found != "":
             yield name, found
 
 
@@ -74,12 +77,14 @@ def stated(header: Any, names: str | Iterable[str]) -> Iterator[tuple[str, float
 
 def value(header: Any, names: str | Iterable[str]) -> Any:
     """Return the first of the named cards that has a readable value (text stripped), or None."""
-    return next(iter(_values(header, names)), None)
+    for _, found in cards_in(header, names):
+        return found
+    return None
 
 
 def number(header: Any, names: str | Iterable[str]) -> float | None:
     """Return the first of the named cards that holds a finite number, quoted or not, or None."""
-    for found in _values(header, names):
+    for _, found in cards_in(header, names):
         try:
             if not isinstance(found, bool) and math.isfinite(float(found)):
                 return float(found)
@@ -142,10 +147,17 @@ def _clock(text: object) -> float | None:
     return (whole + float(f"0.{fraction}")) / 86400
 
 
+@lru_cache(maxsize=16)
+def _day(year: int, month: int, day: int) -> int | None:
+    with suppress(ValueError):
+        return datetime.date(year, month, day).toordinal() - _MJD_ZERO
+    return None
+
+
 def _date(text: str, mjd: float | None) -> tuple[int, str | None] | None:
     """Return the day (MJD) in a date card and the text after it, or None if it is in doubt."""
     if match := _DATE.fullmatch(text):
-        readings = {tuple(map(int, match.groups()[:3]))}
+        readings = {(int(match[1]), int(match[2]), int(match[3]))}
     elif match := _DAY_FIRST.fullmatch(text):
         day, month, year = map(int, match.groups()[:3])
         # DD/MM/YY was the FITS standard until 1999. With four digits the month may come first.
@@ -154,10 +166,7 @@ def _date(text: str, mjd: float | None) -> tuple[int, str | None] | None:
             readings = {(_FIRST_YEAR + (year - _FIRST_YEAR) % 100, month, day)}
     else:
         return None
-    days = []
-    for reading in readings:
-        with suppress(ValueError):
-            days.append(datetime.date(*reading).toordinal() - _MJD_ZERO)
+    days = [found for reading in readings if (found := _day(*reading)) is not None]
     if mjd and match.re is _DAY_FIRST:
         days = [day for day in days if -1 < mjd - day < 2]
     return (days[0], match[4]) if len(days) == 1 else None
@@ -168,7 +177,9 @@ def date_and_time(header: Any, cards: Cards) -> tuple[int | None, float | None]:
     for text in _values(header, cards.date):
         mjd = number(header, cards.mjd) if "/" in str(text) else None
         if date := _date(str(text).rstrip("Zz"), mjd):
-            clocks = (_clock(found) for found in (date[1], *_values(header, cards.time)))
+            if date[1] and (clock := _clock(date[1])) is not None:
+                return date[0], clock
+            clocks = map(_clock, _values(header, cards.time))
             return date[0], next((clock for clock in clocks if clock is not None), None)
     return None, None
 

@@ -5,7 +5,9 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
 from .output import PathLike, identity
@@ -13,7 +15,6 @@ from .output import PathLike, identity
 Inputs = PathLike | Iterable[PathLike]
 
 _SUFFIX = re.compile(r"\.((fits|fit|fts)(\.fz)?|fz)(\.gz)?$", re.IGNORECASE)
-_SIDECAR = re.compile(r"\.(txt|header)$", re.IGNORECASE)
 _PACKING = re.compile(r"(\.fz)?(\.gz)?$", re.IGNORECASE)
 _DIGITS = re.compile(r"([0-9]+)")
 # Colons do not survive a copy to Windows, so other separators count when a fraction follows.
@@ -67,9 +68,31 @@ def serial_numbers(paths: list[Path]) -> list[list[int]]:
     return [[int(digits) for digits in _DIGITS.findall(stem(path))] for path in paths]
 
 
-def _in_folder(folder: Path) -> list[Path]:
+def _names_in(folder: Path) -> list[str]:
     with os.scandir(folder) as entries:
-        return [folder / e.name for e in entries if is_fits_name(e.name) and not e.is_dir()]
+        return [entry.name for entry in entries if is_fits_name(entry.name) and not entry.is_dir()]
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    return [folder / name for name in _names_in(folder)]
+
+
+def some_files(inputs: Inputs) -> list[Path]:
+    """Return the first, a middle and the last file, without the cost of listing all in order."""
+
+    def some(items: list[Any]) -> list[Any]:
+        return list(dict.fromkeys(items[i] for i in (0, len(items) // 2, -1))) if items else []
+
+    found = []
+    for item in some(as_paths(inputs)):
+        names = sorted(_names_in(item)) if item.is_dir() else []
+        found += [item / name for name in some(names)] or some(sorted(_expand(item)))
+    return some([path for path in found if not _is_beside(path.name)])
+
+
+def _is_beside(name: str) -> bool:
+    """Tell the timing files and hidden files that a shell's raw/* brings along."""
+    return name.startswith("._") or name.lower().endswith((".txt", ".header"))
 
 
 def _expand(item: Path) -> Iterator[Path]:
@@ -99,9 +122,10 @@ def _expand(item: Path) -> Iterator[Path]:
 
 
 def _natural(path: Path) -> tuple[list[str | int], str]:
-    text = _SUFFIX.sub("", os.fspath(path)).casefold()
-    parts = _DIGITS.split(text)
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], os.fspath(path)
+    text = os.fspath(path)
+    parts: list[Any] = _DIGITS.split(_SUFFIX.sub("", text).casefold())
+    parts[1::2] = map(int, parts[1::2])
+    return parts, text
 
 
 def in_name_order(paths: Iterable[Path]) -> list[Path]:
@@ -147,14 +171,14 @@ def find_files(
     """
     items = as_paths(inputs)
     found = [path for item in items for path in _expand(item)]
-    # A shell's raw/* brings timing files and hidden files along.
-    found = [p for p in found if not (_SIDECAR.search(p.name) or p.name.startswith("._"))]
+    found = [path for path in found if not _is_beside(path.name)]
     excluded = set(map(identity, exclude))
     seen: set[object] = set()
-    files, twice = [], []
+    files, twice, absolute = [], [], lru_cache(os.path.abspath)
     for path in sorted(found, key=lambda path: len(path.name)):
         file = identity(path) or path
-        unpacked = (os.path.abspath(path.parent), _PACKING.sub("", path.name))
+        place, name = os.path.split(path)
+        unpacked = absolute(place), _PACKING.sub("", name) if name[-1:] in "zZ" else name
         if file in seen or unpacked in seen:
             twice.append(path)
         elif file not in excluded:

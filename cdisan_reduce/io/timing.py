@@ -41,9 +41,10 @@ class Timing(NamedTuple):
 def timing_path(path: Path) -> Path | None:
     """Return the timing file beside a FITS file, if there is one."""
     base = os.fspath(path).removesuffix(path.name) + stem(path)
-    return next(
-        (Path(base + end) for end in (".txt", ".TXT") if os.access(base + end, os.F_OK)), None
-    )
+    for end in (".txt", ".TXT"):
+        if os.access(base + end, os.F_OK):
+            return Path(base + end)
+    return None
 
 
 def _with_spaces(text: str) -> str:

@@ -8,8 +8,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from ..io.ahead import Extent
 from ..io.fastfits.image import Image, Region
-from ..io.fastfits.pixels import FrameReader
+from ..io.fastfits.pixels import FrameReader, extents_of
 from ..sets import SetBatch
 from .layouts.plan import Grid, Integers, Plan
 
@@ -91,6 +92,12 @@ class Batcher:
         return window, np.column_stack(
             (cube[new], row[new], row[np.append(new[1:], True)] + 1)
         ).tolist()
+
+    def extents(self, grid: Grid) -> list[Extent]:
+        """Return the bytes that the sets of a grid need."""
+        needed = self._plan.needed
+        _, windows = self._windows(grid.cube[:, needed].ravel(), grid.row[:, needed].ravel())
+        return [each for cube, *rows in windows for each in extents_of(self._image(cube), *rows)]
 
     def _as_stored(self, grid: Grid) -> SetBatch:
         needed = self._plan.needed

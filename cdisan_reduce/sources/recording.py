@@ -16,10 +16,11 @@ from .. import tags
 from ..bands import Band
 from ..errors import InputError
 from ..instrument.cameras import cards_for_files
+from ..io.ahead import reading_ahead
 from ..io.cards import Cards
 from ..io.fastfits.hdus import headers_of
 from ..io.fastfits.header import frame_header
-from ..io.fastfits.image import Region
+from ..io.fastfits.image import Image, Region
 from ..io.fastfits.pixels import FrameReader
 from ..io.finding import Inputs, as_paths
 from ..io.output import PathLike
@@ -82,6 +83,10 @@ class Recording:
     def paths(self) -> tuple[Path, ...]:
         """The FITS files, in the order of time."""
         return tuple(dict.fromkeys(cube.path for cube in self.cubes))
+
+    @cached_property
+    def _images(self) -> list[Image]:
+        return [cube.image for cube in self.cubes]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -177,9 +182,11 @@ class Recording:
     ) -> Generator[SetBatch, None, None]:
         # Whoever reads a gzip file's last sets unpacks it from the top, and so verifies all of it.
         with FrameReader(cube.path for cube in self.cubes if cube.last_set >= stop) as reader:
-            batcher = Batcher([cube.image for cube in self.cubes], self.plan, reader, region)
-            for grid in self.plan.grids(first, stop, max_sets):
-                yield from batcher.batches(grid)
+            batcher = Batcher(self._images, self.plan, reader, region)
+            grids = reading_ahead(self.plan.grids(first, stop, max_sets), batcher.extents)
+            with closing(grids):
+                for grid in grids:
+                    yield from batcher.batches(grid)
 
     def locate(self, number: int) -> tuple[Path, int, int]:
         """Return where the first complete set from `number` on begins.

@@ -4,10 +4,12 @@ import gzip
 import math
 import os
 import re
+import stat
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -16,6 +18,7 @@ import numpy as np
 from ...errors import InputError
 from .. import limits
 from .header import BLOCK, CARD, RawHeader, padded
+from .recall import Recall
 
 DTYPES = {
     bitpix: np.dtype(code)
@@ -25,7 +28,9 @@ GZIP_MAGIC = b"\x1f\x8b"
 SPARE_BYTES = 8  # The Rice decoder loads whole words, and so reads this far past a tile.
 RECOPY = "Copy the file again from its source, or leave it out"
 
+_HEADER_BUFFER = 4096  # One page, so that on a cold cache little is fetched but the header.
 _END = re.compile(rb"(?:.{80})*?END[ \0]{5}", re.DOTALL)
+_sizes = Recall[int]()
 
 
 class NotFitsError(InputError):
@@ -148,7 +153,7 @@ def _walk(stream: IO[bytes], path: Path, gzipped: bool, length: int) -> list[Hdu
     while header := read_header(stream, path, b"XTENSION" if hdus else b"SIMPLE"):
         if len(hdus) == limits.MAX_HDUS:
             raise InputError(f"more HDUs than the limit of {limits.MAX_HDUS}", "Use cubes", path)
-        size = _data_size(header, path)
+        size = _sizes((header,), partial(_data_size, header, path))
         offset = stream.tell()
         hdu = Hdu(path, gzipped, header, begin, offset, size, size)
         begin = offset + padded(size)
@@ -184,10 +189,11 @@ def scan_file(path: Path) -> list[Hdu]:
         At least the primary HDU. The last may hold less than it claims.
     """
     with reading(path):
-        if not path.is_file() and path.exists():
+        status = os.stat(path)
+        if not stat.S_ISREG(status.st_mode):
             raise NotFitsError("this is not a regular file", "Name a FITS file", path)
-        with open_bytes(path, False) as file:
-            length = os.fstat(file.fileno()).st_size
+        with open(path, "rb", buffering=_HEADER_BUFFER) as file:
+            length = status.st_size
             if length >= 18 and file.read(2) == GZIP_MAGIC:
                 file.seek(-4, os.SEEK_END)
                 trailer = int.from_bytes(file.read(4), "little")

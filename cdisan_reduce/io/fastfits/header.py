@@ -2,8 +2,10 @@
 
 import copy
 import re
+from collections import deque
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 from astropy.io import fits
@@ -40,15 +42,36 @@ def keyword(name: str) -> str:
     return " ".join(name.upper().split()).removeprefix("HIERARCH ")
 
 
-@lru_cache(maxsize=8)  # The files of one camera have the same cards in the same order.
-def _value_places(openings: tuple[str, ...]) -> dict[str, int]:
-    """Return where each card's value begins, given each card up to its equals sign."""
-    places: dict[str, int] = {}
-    for index, opening in enumerate(openings):
-        name = opening[:8].strip().upper()
-        if name not in _COMMENTARY and (len(opening) <= 9 or name == "HIERARCH"):
-            places.setdefault(keyword(opening[:-1]), index * CARD + len(opening))
-    return places
+class Layout:
+    """Where each value begins in a header, and in any other that has the same cards in order."""
+
+    def __init__(self, text: str):
+        self.places: dict[str, int] = {}
+        self._length, names = len(text), [slice(0)]
+        for index, opening in enumerate(_UP_TO_VALUE.findall(text)):
+            begin, name = index * CARD, text[index * CARD : index * CARD + 8].strip().upper()
+            if opening and name not in _COMMENTARY and (len(opening) <= 9 or name == "HIERARCH"):
+                self.places.setdefault(keyword(opening[:-1]), begin + len(opening))
+                names.append(slice(begin, begin + len(opening)))
+            else:  # Only the whole of a malformed card shows that it still has no value.
+                names.append(slice(begin, begin + (8 if name in _COMMENTARY else CARD)))
+        self._names_in = itemgetter(*names)
+        self._names = self._names_in(text)
+
+    def fits(self, text: str) -> bool:
+        """Tell whether another header has this layout."""
+        return len(text) == self._length and self._names_in(text) == self._names
+
+
+_recent: deque[Layout] = deque(maxlen=16)  # A camera's files have a few layouts between them.
+
+
+def _layout_of(text: str) -> Layout:
+    for layout in tuple(_recent):
+        if layout.fits(text):
+            return layout
+    _recent.appendleft(layout := Layout(text))
+    return layout
 
 
 @lru_cache(maxsize=256)
@@ -72,12 +95,19 @@ class RawHeader(Mapping[str, Any]):
     ----------
     data : bytes
         The cards before ``END``.
+
+    Attributes
+    ----------
+    read : set or None
+        If it is a set, it receives the span in `text` of each value that is asked for.
     """
 
     def __init__(self, data: bytes):
         self.data = data
-        self._text = text = data.translate(_PRINTABLE).decode("ascii")
-        self._values = _value_places(tuple(_UP_TO_VALUE.findall(text)))
+        self.text = data.translate(_PRINTABLE).decode("ascii")
+        self.layout = _layout_of(self.text)
+        self._values = self.layout.places
+        self.read: set[tuple[int, int]] | None = None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
@@ -95,14 +125,17 @@ class RawHeader(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         begin = self._values[name]
         end = -(-begin // CARD) * CARD
-        if string := _STRING.match(self._text, begin, end):
+        if self.read is not None:
+            whole = _CONTINUED_CARD.match(self.text, end - CARD)
+            self.read.add((begin, whole.end() if whole else end))
+        if string := _STRING.match(self.text, begin, end):
             return self._continued(string[1], end)
-        return _unquoted(self._text[begin:end])
+        return _unquoted(self.text[begin:end])
 
     def _continued(self, first: str, end: int) -> str:
         parts = [first.rstrip()]
-        while parts[-1].endswith("&") and self._text.startswith("CONTINUE", end):
-            more = _STRING.match(self._text, end + 8, end + CARD)
+        while parts[-1].endswith("&") and self.text.startswith("CONTINUE", end):
+            more = _STRING.match(self.text, end + 8, end + CARD)
             if more is None:
                 break
             parts[-1:] = parts[-1][:-1], more[1].rstrip()
@@ -111,7 +144,7 @@ class RawHeader(Mapping[str, Any]):
 
     def to_astropy(self) -> fits.Header:
         """Return an Astropy header with every card that Astropy can read or mend."""
-        cards = map(fits.Card.fromstring, _CONTINUED_CARD.findall(self._text))
+        cards = map(fits.Card.fromstring, _CONTINUED_CARD.findall(self.text))
         return fits.Header([card for card in map(mended_card, cards) if card is not None])
 
 

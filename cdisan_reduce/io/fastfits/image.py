@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -12,6 +13,7 @@ from ...errors import InputError, about
 from .. import limits
 from .axes import Axes, axes_of
 from .hdus import DTYPES, RECOPY, Hdu
+from .recall import Recall
 from .tiling import Tiling
 
 # Tiles up to this many frames deep cost less to unpack than a batch of sets does to sum.
@@ -45,6 +47,12 @@ class Region(NamedTuple):
     bands: range
     y: range
     x: range
+
+
+@lru_cache(maxsize=64)
+def _is_whole(axes: Axes, region: Region) -> bool:
+    in_order = len(region.bands) == 1 or axes.time < axes.band < axes.y
+    return in_order and region == whole_region(axes)
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +105,11 @@ class Image:
         return replace(self, region=Region(bands, *(window or self.region[1:])))
 
     @property
+    def whole(self) -> bool:
+        """Whether the frames that are read lie in one piece, and in order."""
+        return _is_whole(self.axes, self.region)
+
+    @property
     def mappable(self) -> bool:
         """Whether the frames lie in the file as they are."""
         return not (self.gzipped or self.tiling)
@@ -109,7 +122,11 @@ class Image:
     @property
     def frame_bytes(self) -> int:
         """The size of what is read of one frame, uncompressed."""
-        return math.prod(map(len, self.region)) * self.encoding.dtype.itemsize
+        bands, y, x = self.region
+        return len(bands) * len(y) * len(x) * self.encoding.dtype.itemsize
+
+
+_images = Recall[Image | None]()
 
 
 def _scaling(hdu: Hdu, name: str, default: float) -> float:
@@ -152,6 +169,16 @@ def image_of(hdu: Hdu, band_axis: int | None = None) -> Image | None:
 
     `band_axis` counts in NumPy's order, and overrides what the WCS and convention say.
     """
+    if "ZIMAGE" in hdu.header:  # Its tiles belong to its own file.
+        return _image_of(hdu, band_axis)
+    like = _images((hdu.header,), lambda: _image_of(hdu, band_axis), hdu.held, band_axis)
+    if like is None:
+        return None
+    place = hdu.path, hdu.gzipped, hdu.header_offset, hdu.offset
+    return Image(*place, like.n, like.axes, like.region, like.encoding, None, hdu.unverified)
+
+
+def _image_of(hdu: Hdu, band_axis: int | None = None) -> Image | None:
     if not hdu.tiled and str(hdu.header.get("XTENSION", "IMAGE")).strip() != "IMAGE":
         return None
     z = "Z" if hdu.tiled else ""

@@ -1,5 +1,6 @@
 """Reading frames as they are stored, with few files open."""
 
+import sys
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import IO, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ..ahead import Extent
 from .hdus import open_bytes, read_exactly, reading, verify_gzip
 from .header import BLOCK
 from .image import Image
@@ -28,6 +30,15 @@ def _extent(image: Image, first: int, stop: int) -> tuple[int, int]:
     return begin, end + image.encoding.dtype.itemsize
 
 
+def extents_of(image: Image, first: int, stop: int) -> list[Extent]:
+    """Return the bytes that hold some frames, as far as that is known without unpacking them."""
+    if not image.mappable:  # Longer compressed cubes are read in order, which the system foresees.
+        return [(image.path, 0, sys.maxsize)] if (first, stop) == (0, image.n) else []
+    apart = image.n_bands > 1 and image.axes.band < image.axes.time
+    parts = map(image.cut, image.region.bands) if apart else [image]
+    return [(image.path, *_extent(part, first, stop)) for part in parts]
+
+
 def _view(image: Image, data: NDArray[np.uint8], n: int) -> NDArray:
     """Show the bytes of an `_extent` as `n` frames."""
     shape = n, image.n_bands, *image.shape
@@ -36,9 +47,8 @@ def _view(image: Image, data: NDArray[np.uint8], n: int) -> NDArray:
 
 
 def _read_frames(image: Image, stream: IO[bytes], first: int, out: NDArray) -> None:
-    begin, end = _extent(image, first, first + len(out))
-    if end - begin == out.nbytes and out.flags.c_contiguous and image.axes.band < image.axes.y:
-        read_exactly(stream, image.path, begin, out)
+    if image.whole and out.flags.c_contiguous:
+        read_exactly(stream, image.path, image.offset + first * image.frame_bytes, out)
         return
     step = max(1, _STEP_BYTES // image.strides[0])
     for row in range(0, len(out), step):

@@ -261,7 +261,7 @@ def plan_counted(
         for stretch in stretches:
             counting.add(number, cube, stretch, None if stretch.row else known)
         counting.pass_over(cube.image.claimed - cube.n)
-    if len(cubes) > 1:
+    if blind - {first.path}:
         _remark_on_missing_files(cubes, blind, remarks)
     if counting.unverified and not cubes[-1].timing:
         remarks.add(cubes[-1].path, "there is no frame counter, so lost frames would go unnoticed")

@@ -3,7 +3,6 @@
 import re
 from collections import ChainMap
 from collections.abc import Mapping
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,9 @@ from ...io.cards import (
 from ...io.fastfits.axes import SAY_WHICH
 from ...io.fastfits.bintable import BinTable
 from ...io.fastfits.hdus import Hdu
+from ...io.fastfits.header import RawHeader
 from ...io.fastfits.image import Image, image_of
+from ...io.fastfits.recall import Recall
 from ...io.timing import read_timing, timing_path
 from .cubes import DAY, GAINS, Cube, FramesTable, stretches_of
 from .remarks import Remarks
@@ -35,15 +36,10 @@ _NOT_FRAMES = re.compile(
 )
 
 
-@lru_cache(maxsize=64)
-def _shared(cards: tuple) -> tuple:
-    """Return one copy of cards that thousands of files repeat."""
-    return cards
-
-
 def _kind(hdu: Hdu) -> str:
     """Return an extension's name without its number."""
-    return re.sub(r"[\W_]*[0-9]+$|^(PRIMARY|COMPRESSED_IMAGE)$", "", hdu.name)
+    name = hdu.name
+    return name and re.sub(r"[\W_]*[0-9]+$|^(PRIMARY|COMPRESSED_IMAGE)$", "", name)
 
 
 def _frame_hdus(
@@ -87,13 +83,25 @@ def _whole(header: Mapping[str, Any], names: tuple[str, ...]) -> int | None:
     return int(figure)
 
 
-def _read_tags(cube: Cube, own: Mapping[str, Any], both: Mapping[str, Any], cards: Cards) -> None:
-    if (state := value(both, cards.state)) is not None:
-        cube.tag = tag_of(state, value(both, cards.half), cards)
-        cube.setid = _whole(both, cards.setid) if cube.tag != "x" else None
-    if (sequence := value(both, cards.sequence)) is not None:
-        cube.cycle = cycle_of(str(sequence), cards)
-    cube.start = _whole(own, cards.start)
+def _tags(both: Mapping[str, Any], cards: Cards) -> tuple[str | None, tuple[str, ...] | None]:
+    """Return the tag and the cycle that the cards state."""
+    state, sequence = value(both, cards.state), value(both, cards.sequence)
+    tag = None if state is None else tag_of(state, value(both, cards.half), cards)
+    return tag, None if sequence is None else cycle_of(str(sequence), cards)
+
+
+def _setup(both: Mapping[str, Any], cards: Cards, tagged: bool) -> dict[str, Any]:
+    """Return the fields of a cube that are the same in many files."""
+    gain_cards = [name for kind in GAINS for name in getattr(cards, kind)]
+    tag, cycle = _tags(both, cards) if tagged else (None, None)
+    return {
+        "exposure": exposure_time(both, cards),
+        "filter": filter_name(both, cards),
+        "gains": tuple(stated(both, gain_cards)),
+        "step": number(both, cards.step),
+        "tag": tag,
+        "cycle": cycle,
+    }
 
 
 def _table(hdu: Hdu, cards: Cards, tagged: bool) -> FramesTable:
@@ -151,6 +159,8 @@ def _attach_tables(
 def _attach_stamps(cubes: list[Cube], path: Path, remarks: Remarks) -> None:
     """Note each cube's counter and time from its table or timing file."""
     sidecar = timing_path(path)
+    if sidecar is None and len(cubes) == 1 and cubes[0].table is None:
+        return
     total = sum(cube.n for cube in cubes)
     timing = read_timing(sidecar, total) if sidecar else None
     if sidecar and timing:
@@ -176,56 +186,65 @@ def _attach_stamps(cubes: list[Cube], path: Path, remarks: Remarks) -> None:
                     cube.logger_lead = (cube.mjd - stated) * DAY
 
 
-def cubes_of(
-    hdus: list[Hdu],
-    cards: Cards,
-    remarks: Remarks,
-    *,
-    tagged: bool = True,
-    band_axis: int | None = None,
-) -> list[Cube]:
-    """Describe the frames of one file.
+class Describer:
+    """Describes the frames of one file after another.
 
     Parameters
     ----------
-    hdus : list of Hdu
-        The file's headers.
     cards : Cards
         The observatory's card names.
     remarks : Remarks
         Receives what the user should know.
     tagged : bool
-        Whether to heed the tags in the file.
-    band_axis : int, optional
+        Whether to heed the tags in the files.
+    band_axis : int or None
         The data's axis of bands, in place of what the WCS or convention says.
-
-    Returns
-    -------
-    list of Cube
-        In the order of the file. The last may have no whole frame.
     """
-    primary, path = hdus[0].header, hdus[0].path
-    cubes: list[Cube] = []
-    before: dict[str | None, int] = {}
-    gain_cards = [name for kind in GAINS for name in getattr(cards, kind)]
-    with about(path):
-        for hdu, image in _frame_hdus(hdus, cards, remarks, band_axis):
-            both = ChainMap(hdu.header, primary) if hdu.header_offset else primary  # type: ignore[arg-type]
-            # The primary header's start, counter and time are those of the file's first frame.
-            own = hdu.header if cubes else both
-            cube = Cube(image, exposure=exposure_time(both, cards), filter=filter_name(both, cards))
-            cube.gains = _shared(tuple(stated(both, gain_cards)))
-            cube.parang, cube.pose = parallactic_range(both, cards), pose_of(both, cards)
-            cube.mjd, cube.step = start_mjd(both, cards), number(both, cards.step)
-            if (counter := number(own, cards.counter)) is not None and abs(counter) < 2**53:
-                cube.counter = int(counter)
-            if tagged:
-                _read_tags(cube, own, both, cards)
-            if cube.setid is not None and value(own, cards.setid) is None:
-                cube.setid += before.get(cube.tag, 0)
-            before[cube.tag] = before.get(cube.tag, 0) + image.claimed
-            cubes.append(cube)
-        if cubes:
-            _attach_tables(cubes, hdus, cards, tagged, remarks)
-            _attach_stamps(cubes, path, remarks)
-    return cubes
+
+    def __init__(self, cards: Cards, remarks: Remarks, tagged: bool, band_axis: int | None):
+        self._cards, self._remarks, self._tagged, self._band_axis = (
+            cards,
+            remarks,
+            tagged,
+            band_axis,
+        )
+        self._setups, self._angles, self._poses = (Recall[Any]() for _ in range(3))
+
+    def _cube(self, image: Image, headers: tuple[RawHeader, ...], first: bool) -> Cube:
+        """Describe an image, given its own header and then any primary one."""
+        cards = self._cards
+        both: Any = ChainMap(*headers) if len(headers) > 1 else headers[0]  # type: ignore[arg-type]
+        # The primary header's start, counter and time are those of the file's first frame.
+        own = both if first else headers[0]
+        cube = Cube(image, **self._setups(headers, lambda: _setup(both, cards, self._tagged)))
+        cube.parang = self._angles(headers, lambda: parallactic_range(both, cards))
+        cube.mjd = start_mjd(both, cards)
+        if cards.preset:  # A preset's rules go by the time, which no two files share.
+            cube.pose = pose_of(both, cards)
+        else:
+            cube.pose = self._poses(headers, lambda: pose_of(both, cards))
+        if (counter := number(own, cards.counter)) is not None and abs(counter) < 2**53:
+            cube.counter = int(counter)
+        if self._tagged:
+            cube.start = _whole(own, cards.start)
+            cube.setid = _whole(both, cards.setid) if cube.tag not in (None, "x") else None
+        return cube
+
+    def cubes_of(self, hdus: list[Hdu]) -> list[Cube]:
+        """Return the cubes of a file, in order. The last may have no whole frame."""
+        cards, remarks, primary, path = self._cards, self._remarks, hdus[0].header, hdus[0].path
+        cubes: list[Cube] = []
+        before: dict[str | None, int] = {}
+        with about(path):
+            for hdu, image in _frame_hdus(hdus, cards, remarks, self._band_axis):
+                headers = (hdu.header, primary) if hdu.header_offset else (primary,)
+                cube = self._cube(image, headers, not cubes)
+                if cubes and cube.setid is not None and value(hdu.header, cards.setid) is None:
+                    cube.setid += before.get(cube.tag, 0)
+                before[cube.tag] = before.get(cube.tag, 0) + image.claimed
+                cubes.append(cube)
+            if cubes and len(hdus) > 1:
+                _attach_tables(cubes, hdus, cards, self._tagged, remarks)
+            if cubes:
+                _attach_stamps(cubes, path, remarks)
+        return cubes

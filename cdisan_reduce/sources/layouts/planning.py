@@ -72,7 +72,10 @@ def find_cubes(
 
 def _one_cycle(cubes: list[Cube], given: cycles.Cycle | None) -> cycles.Cycle | None:
     """Return the cycle on which the user and the cards agree."""
-    carded = [(cube.cycle, cube.path) for cube in cubes if cube.cycle]
+    firsts: dict[cycles.Cycle, Cube] = {}
+    for cube in (cube for cube in cubes if cube.cycle):
+        firsts.setdefault(cube.cycle or (), cube)
+    carded = [(cycle, cube.path) for cycle, cube in firsts.items()]
     for cycle, path in carded:
         if given and cycle != given:
             raise cycles.contradiction(given, cycle, path)

@@ -4,19 +4,22 @@ import logging
 from collections import ChainMap, Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
 from ...instrument.kinds import kind_in, stated_kind
 from ...io import limits
+from ...io.ahead import headers_ahead
 from ...io.cards import Cards
-from ...io.fastfits.hdus import RECOPY, Hdu, NotFitsError, scan_file
+from ...io.fastfits.hdus import RECOPY, NotFitsError, scan_file
+from ...io.fastfits.recall import Recall
 from ...io.finding import family, name_some
 from ...progress import progress
 from ...tags import FEWEST_FRAMES
 from .cubes import Cube
-from .describe import cubes_of
+from .describe import Describer
 from .remarks import Remarks
 
 log = logging.getLogger(__name__)
@@ -35,8 +38,7 @@ class Survey:
     remarks: Remarks
 
 
-def _is_calibration(hdus: list[Hdu], cards: Cards) -> bool:
-    headers: list[Any] = [hdu.header for hdu in hdus[:2]]
+def _is_calibration(headers: list[Any], cards: Cards) -> bool:
     return stated_kind(ChainMap(*headers), cards)[0] not in (None, "science")
 
 
@@ -51,7 +53,7 @@ def _leave_out(cubes: list[Cube], unwanted: list[bool], why: str, remarks: Remar
 
 def _without_strays(cubes: list[Cube], calibrations: set[Path], remarks: Remarks) -> list[Cube]:
     """Leave out the darks, flats and other images that lie among the frames."""
-    marked = [cube.path in calibrations for cube in cubes]
+    marked = [bool(calibrations) and cube.path in calibrations for cube in cubes]
     cubes = _leave_out(cubes, marked, "as the header marks no science frames", remarks)
     names = [family(cube.path).lower() for cube in cubes]
     by_name = {name: kind_in(name) not in (None, "science") for name in set(names)}
@@ -207,15 +209,16 @@ def survey(
     unread: dict[str, InputError] = {}
     errors: list[InputError] = []
     holes: dict[Path, InputError] = {}
+    describer, kinds = Describer(cards, remarks, tagged, band_axis), Recall[bool]()
     with progress("Reading headers", len(paths)) as advance:
-        for path in paths:
+        for path in headers_ahead(paths):
             advance(1)
             try:
                 hdus = scan_file(path)
                 if "CDISPROD" in hdus[0].header:
                     products.append(path)
                     continue
-                found = cubes_of(hdus, cards, remarks, tagged=tagged, band_axis=band_axis)
+                found = describer.cubes_of(hdus)
                 if not found:
                     raise NotFitsError("the file holds no image", "Leave it out", path)
             except NotFitsError as error:
@@ -227,7 +230,8 @@ def survey(
                 continue
             if unread and (hole := unread.pop(family(path), None)):
                 holes[path] = hole
-            if _is_calibration(hdus, cards):
+            headers = [hdu.header for hdu in hdus[:2]]
+            if kinds(headers, partial(_is_calibration, headers, cards)):
                 calibrations.add(path)
             cubes += found
     if not cubes:
