@@ -100,7 +100,7 @@ def test_every_entry_point_chooses_the_preset_and_says_so(tmp_path, caplog):
     results = reduce(path), reduce(CCDData(FRAMES, unit="adu", meta=header)), reducer.result()
     assert [result.ip1.meta["EXPTIME"] for result in results] == [3, 3, 3]
     assert inspect(path).exposure == 3
-    assert caplog.text.count("the preset nirc2") == 4
+    assert caplog.text.count("the preset nirc2, which is used") == 4
     assert "EXPTIME" not in reduce(path, instrument="generic").ip1.meta
     (config := tmp_path / "own.toml").write_text("[cards]\nexposure_unit = 0.1")
     assert reduce(path, config=config).ip1.meta["EXPTIME"] == pytest.approx(0.3)
