@@ -4,11 +4,12 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs reference
 
-# Reduce the simulated example into demo/.
+# Simulate a small night with two planets, and reduce it into demo/.
 demo: $(VENV)/.installed
-	$(BIN)/cdisan reduce data/example/raw --config data/example/config.toml -o demo --picture --overwrite
-	$(BIN)/cdisan detect demo/ip_corrected.fits -o demo/candidates.ecsv --overwrite
-	@echo "See demo/before_after.png"
+	$(BIN)/cdisan simulate --night -o demo/raw --overwrite -N 250 --pixel-width 1 --probed 1.5,7.5 \
+		--planet 36,30,1e-5 --planet 11,15,4e-6
+	$(BIN)/cdisan night demo/raw -o demo/reduced --overwrite
+	@echo "Open demo/reduced/report_2026-03-14.html in a browser."
 
 test: $(VENV)/.installed-test
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile

@@ -27,7 +27,8 @@ NAMES = (*(f"{name}.fits" for name in IMAGES), *(f"{name}.ecsv" for name in TABL
 
 # The cards of the corrected image that the report shows.
 _BENCH_CARDS = (
-    *("LAG", "LAGMIN", "LAGMAX", "SETTLE", "WIND", "PIXWIDTH", "PIXFROM", "BANDWID", "BANDFROM"),
+    *("LAG", "LAGAXIS", "LAGFIRST", "LAGLAST", "SETTLE", "WIND"),
+    *("PIXWIDTH", "PIXFROM", "BANDWID", "BANDFROM"),
     *("FLOOR", "STARVAR", "SYSFAC", "CORRECTS", "SKIPPED", "STARMOVE", "DRIFTCOR"),
 )
 

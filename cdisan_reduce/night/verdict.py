@@ -77,7 +77,7 @@ DOUBTS = {
     "were not used, because these frames": "Settings that may be meant for it were not used.",
     "have unequal numbers of frames": "Frames of different sets may have been paired.",
 }
-ADVICE = "At the bench"  # A warning that names a flaw of the bench, and its remedy, begins so.
+ADVICE = "At the bench"  # So begins a warning that names a flaw, and after a colon its remedy.
 
 
 class Verdict(NamedTuple):
@@ -92,7 +92,8 @@ def split_notes(notes: Iterable[str]) -> tuple[list[str], list[str]]:
     serious: list[str] = []
     routine: list[str] = []
     for note in notes:
-        (routine if any(words in note for words in ROUTINE) else serious).append(note)
+        is_routine = any(words in note for words in ROUTINE) and not note.startswith(ADVICE)
+        (routine if is_routine else serious).append(note)
     return serious, routine
 
 
@@ -166,7 +167,8 @@ def judge(facts: Record, notes: list[str], error: str | None) -> Verdict:
     """Judge an observation by its worst finding, and give every reason and any known cause."""
     if error:
         return Verdict(RUINED, f"It could not be reduced: {error}")
-    findings, causes = list(_findings(facts, notes)), advice_in(notes)
+    findings = list(_findings(facts, notes))
+    causes = [f"{note.partition(':')[0]}." for note in advice_in(notes)]
     for grade in (RUINED, DOUBTFUL):
         if worst := [each.reason for each in findings if each.grade == grade]:
             lesser = [each.reason for each in findings if each.grade not in (grade, GOOD)]

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from PIL import Image
 
-WIDTH, HEIGHT = 1100, 1230  # The overview, and the first observation down to its limit.
+WIDTH, HEIGHT = 1200, 880  # The overview, and the first observation's images.
 FLAGS = ["--headless", "--disable-gpu", "--disable-background-networking", "--hide-scrollbars"]
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import logging
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from astropy.table import Table
 
 import cdisan_reduce
 from cdisan_reduce.night.verdict import DOUBTS, ROUTINE, judge
+from cdisan_reduce.simulation import Scene
 from support.nights import EVENING, PLANET, SHAPE, scene_frames, write, write_science
 
 ONE = "2026-03-14/HD_1_H_0.01s"
@@ -87,6 +89,36 @@ def test_a_disc_stays_in_the_combined_image_and_is_no_candidate(tmp_path, night)
     assert (kept, searched) == pytest.approx((1, 0), abs=0.1)
     assert both["n_candidates"] == 1
     assert (both["best_x"], both["best_y"]) == pytest.approx(PLANET[:2], abs=0.4)
+
+
+def test_the_report_gives_the_lag_by_row_and_what_to_change(tmp_path, night):
+    flaws = {"lag": 0.1, "rolling_shutter": 0.3, "pixel_width": 1}
+    scene = Scene(
+        flux=1e5, intervals=64, shape=SHAPE, regions=(1,), sampling=3, planets=[], **flaws
+    )
+    write(tmp_path / "raw" / "s.fits", "science", scene.frames(), PSFPEAK=scene.psf_peak)
+    night()
+    page = (tmp_path / "out" / "report_2026-03-14.html").read_text()
+    lags = re.search(r"([\d.]+) in the first row, ([\d.]+) in the last", page).groups()
+    assert tuple(map(float, lags)) == pytest.approx((0.1, 0.4), abs=0.03)
+    assert float(re.search(r"Pixel width</th><td>(\S+)", page)[1]) == pytest.approx(1, abs=0.2)
+    for place in ('id="serious"', "What to change"):
+        assert "add an x frame" in page.partition(place)[2].partition("</div>")[0]
+
+
+def test_the_adi_image_is_searched_and_the_plain_one_shown(tmp_path, night):
+    """A spot is fixed on the detector, and a planet turns with the sky."""
+    frames, peak = scene_frames(128)
+    for n, cube in enumerate(np.split(frames, 8)):
+        cards = {"PSFPEAK": peak, "PARANG": 15 * n, "STARX": 12, "STARY": 12, "FWHM": 2.6}
+        write(tmp_path / "raw" / f"{n}.fits", "science", cube, EVENING + n * 2e-5, **cards)
+    (row,) = night(adi="median", planets=[(6, 9, 4e-5)], angle_offset=0)
+    assert row["n_candidates"] == 1
+    assert (row["best_x"], row["best_y"]) == pytest.approx((6, 9), abs=0.4)
+    assert row["best_contrast"] == pytest.approx(4e-5, rel=0.2)
+    folder = tmp_path / "out" / ONE
+    assert "ADI" in fits.getheader(folder / "debiased.fits")
+    assert "ADI" not in fits.getheader(folder / "ip_corrected.fits")
 
 
 def test_the_timeline_shows_when_things_happened(tmp_path, night):

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from astropy.io import fits
+from astropy.table import Table
 
 from cdisan_reduce import __version__
 
@@ -69,14 +71,29 @@ def test_the_manual_builds(tmp_path):
     assert "Reduce a recording to images" in (tmp_path / "api.html").read_text("utf-8")
 
 
-def test_the_demo_finds_its_planet(cdisan, monkeypatch, tmp_path):
-    (tmp_path / "data").symlink_to(ROOT / "data")
+def test_the_demo_finds_its_two_planets_and_nothing_else(cdisan, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    for line in re.findall(r"\$\(BIN\)/cdisan (.*)", (ROOT / "Makefile").read_text()):
+    recipe = (ROOT / "Makefile").read_text().replace("\\\n", " ")
+    for line in re.findall(r"\$\(BIN\)/cdisan (.*)", recipe):
         assert cdisan(*shlex.split(line))[0] == 0
-    from astropy.table import Table
+    planets = [tuple(map(float, each.split(","))) for each in re.findall(r"--planet (\S+)", recipe)]
+    found, none = map(Table.read, sorted(tmp_path.glob("demo/reduced/*/*/candidates.ecsv")))
+    assert (len(planets), len(found), len(none)) == (2, 2, 0)
+    for row, (x, y, contrast) in zip(found, planets, strict=True):
+        assert (row["x"], row["y"]) == pytest.approx((x, y), abs=0.5)
+        assert row["contrast"] == pytest.approx(contrast, rel=0.2)
+    assert fits.getval(next(tmp_path.glob("demo/raw/*/SIM-A/sim*")), "SIMPIXEL") == 1
+    page = Path(re.search(r"Open (\S+)", recipe)[1]).read_text("utf-8")
+    assert "2 good" in page
+    assert "2 credible" in page
+    assert "Serious warnings" not in page
 
-    best = Table.read("demo/candidates.ecsv")[0]
+
+def test_the_example_recording_holds_its_planet(cdisan, tmp_path):
+    example = ROOT / "data" / "example"
+    config = ("--config", example / "config.toml")
+    assert cdisan("reduce", example / "raw", *config, "-o", tmp_path)[0] == 0
+    assert cdisan("detect", tmp_path / "ip_corrected.fits", "-o", tmp_path / "found.ecsv")[0] == 0
+    best = Table.read(tmp_path / "found.ecsv")[0]
     assert (best["x"], best["y"]) == pytest.approx((22, 22), abs=0.5)
     assert best["contrast"] == pytest.approx(5e-6, rel=0.2)
-    assert Path("demo/before_after.png").exists()
