@@ -1,6 +1,7 @@
 """What each file of a raw folder is, from its headers."""
 
 import os
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,12 +14,14 @@ from ..errors import InputError
 from ..instrument.attenuation import attenuators
 from ..instrument.cameras import announce, cards_for
 from ..instrument.detector import conversion
-from ..instrument.kinds import kind_of, target_key
+from ..instrument.kinds import kind_in, kind_of, target_key
 from ..instrument.readout import Reading, Readout
 from ..instrument.stacks import chips_of
+from ..io.ahead import headers_ahead
 from ..io.cards import Cards, Header, number, start_mjd, value
 from ..io.fastfits.hdus import Hdu, scan_file
 from ..io.fastfits.image import image_of
+from ..io.fastfits.recall import Recall
 from ..io.finding import find_files, is_fits_name
 from ..io.timing import logged_mjd, timing_path
 from ..progress import progress
@@ -99,12 +102,42 @@ def stamp_of(path: Path) -> Stamp:
 
 
 def _examine(
-    path: Path, stamp: Stamp, raw: Path, cards: Cards, band_axis: int | None
+    path: Path,
+    stamp: Stamp,
+    raw: Path,
+    cards: Cards,
+    band_axis: int | None,
+    recall: Recall[list[RawFile]],
 ) -> list[RawFile]:
     """Describe a file, or each chip of a calibration file. One of our own products is nothing."""
     hdus = scan_file(path)
     if "CDISPROD" in hdus[0].header:
         return []
+    name = path.relative_to(raw)
+    if len(hdus) > 2 or any(hdu.header.get("XTENSION", "IMAGE") != "IMAGE" for hdu in hdus):
+        return _described(hdus, stamp, name, cards, band_axis)
+    # Without a table, only the time tells apart the files of one set-up.
+    headers: list[Any] = [hdu.header for hdu in hdus]
+    rest = (*map(kind_in, name.parts), *(hdu.held for hdu in hdus))
+    alike = recall(
+        headers, lambda: _described(hdus, stamp, name, cards, band_axis, timed=False), *rest
+    )
+    header = headers[0] if hdus[0].size else ChainMap(*headers[::-1])
+    return [
+        replace(like, path=path, stamp=stamp, mjd=start_mjd(header, like.cards) or logged_mjd(path))
+        for like in alike
+    ]
+
+
+def _described(
+    hdus: list[Hdu],
+    stamp: Stamp,
+    name: Path,
+    cards: Cards,
+    band_axis: int | None,
+    timed: bool = True,
+) -> list[RawFile]:
+    path = hdus[0].path
     if not (chips := chips_of(hdus)):
         raise InputError("the file holds no image", "Move it out of the raw folder", path)
     if not any(image.n for image in chips[0][2]):
@@ -112,7 +145,7 @@ def _examine(
     header = chips[0][1]
     cards = cards_for(header, cards)
     sequence = _sequence(header, hdus, cards)
-    kind, by_name = kind_of(header, cards, path.relative_to(raw), sequence != "untagged")
+    kind, by_name = kind_of(header, cards, name, sequence != "untagged")
     if kind == "science":
         images = [image for hdu in hdus if (image := image_of(hdu, band_axis))]
         chips = [(str(value(header, "EXTNAME") or "").upper(), header, images)]
@@ -123,12 +156,12 @@ def _examine(
             kind=kind,
             cards=cards,
             target=str(value(header, cards.target) or ""),
-            readout=_shared(replace(Readout.of(own, images[0].shape, cards), extension=name)),
+            readout=_shared(replace(Readout.of(own, images[0].shape, cards), extension=chip)),
             attenuators=tuple(attenuators(header, cards)),
             sequence=sequence,
             state=str(value(header, cards.state) if sequence == "split" else "").lower(),
             varies=_varies(hdus, cards),
-            mjd=start_mjd(header, cards) or logged_mjd(path),
+            mjd=(start_mjd(header, cards) or logged_mjd(path)) if timed else None,
             frames=sum(image.n for image in images),
             missing_frames=sum(image.claimed - image.n for image in images),
             band=_frames(images[0].axes),
@@ -136,7 +169,7 @@ def _examine(
             gain_known=conversion(header, cards) is not None,
             by_name=by_name,
         )
-        for name, own, images in chips
+        for chip, own, images in chips
     ]
 
 
@@ -202,11 +235,15 @@ class Survey:
     def read(self, stamps: list[Stamp]) -> tuple[list[RawFile], list[Problem]]:
         """Describe the files; one that is cut short is in both lists."""
         known = {stamp: self._known[stamp] for stamp in stamps if stamp in self._known}
+        recall = Recall[list[RawFile]]()
         with progress("Reading headers", len(stamps) - len(known)) as advance:
-            for stamp in (stamp for stamp in stamps if stamp not in known):
-                path = Path(stamp[0])
+            new = [stamp for stamp in stamps if stamp not in known]
+            for stamp, name in zip(new, headers_ahead([each[0] for each in new]), strict=True):
+                path = Path(name)
                 try:
-                    known[stamp] = _examine(path, stamp, self.raw, self.cards, self._band_axis)
+                    known[stamp] = _examine(
+                        path, stamp, self.raw, self.cards, self._band_axis, recall
+                    )
                 except InputError as error:
                     known[stamp] = [Problem(path, f"{error.cause}; it was left out")]
                 advance(1)

@@ -47,6 +47,8 @@ class Recall(Generic[T]):
         self, headers: Sequence[RawHeader], work_out: Callable[[], T], *more: Hashable
     ) -> T:
         """Return what `work_out` does, which may depend only on these `headers` and on `more`."""
+        if headers[0].read is not None:
+            return work_out()  # Another question is being answered, and must see what is read.
         layout = *[header.layout for header in headers], *more
         if (answers := self._by_layout.get(layout)) is None:
             if len(self._by_layout) >= _MOST_KEPT:
