@@ -134,7 +134,10 @@ class Bands(Mapping[str, Reduction]):
                 star.width,
             )
             options["fwhm"] = star.width
-        found = finishing.detect(self.best, **options)
+        from ..finishing.bands import joint_views  # It loads the finishing steps.
+
+        views = joint_views(self.best, ((each.best, each) for each in self.values()))
+        found = finishing.detect(self.best, **{"reduction": views, **options})
         return finishing.band_contrasts(found, self.best, self, psfs=self._psfs)
 
     def write_joint(self, folder: PathLike) -> list[Path]:

@@ -2,8 +2,9 @@
 
 import logging
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.nddata import CCDData
@@ -17,7 +18,9 @@ from ..headers import header_text, record_step
 from ..instrument import sky
 from ..instrument.psf import Psf
 from ..instrument.star import find_star
+from ..products.reduction import parts_cube
 from .combine import Combiner
+from .context import context_of
 from .image import ImageLike, Planes, as_ccd, build, header_of
 from .noise import smooth_variance
 from .resample import turn
@@ -49,19 +52,25 @@ def _offsets_to(target: CCDData, source: CCDData) -> Floats:
     return np.linalg.solve(ours, theirs).astype(np.float64)
 
 
-def _aligned(ccd: CCDData, onto: CCDData) -> tuple[Planes, np.ndarray]:
-    """Return an image and its DQ bits on the pixels of another."""
-    matrix, (x, y) = _offsets_to(onto, ccd), _center(ccd)
-    flags = np.zeros(ccd.shape, np.uint32) if ccd.flags is None else ccd.flags
-    planes = Planes.of(ccd)
-    if np.linalg.det(matrix) < 0:  # One of two cameras behind a beam splitter sees a mirror image.
-        variance = None if planes.variance is None else planes.variance[:, ::-1]
-        planes, flags = Planes(planes.data[:, ::-1], planes.good[:, ::-1], variance), flags[:, ::-1]
-        matrix, x = matrix * [-1, 1], ccd.shape[1] - 1 - x
-    angle = math.degrees(math.atan2(matrix[1, 0] - matrix[0, 1], np.trace(matrix)))
-    zoom = math.sqrt(np.linalg.det(matrix))
-    turned, nearest = turn(planes, angle, (x, y), onto.shape, _center(onto), zoom)
-    return turned, np.where(nearest >= 0, flags.ravel()[nearest], dq.NON_SCIENCE)
+class _Alignment:
+    """Brings images that lie as `ccd` does onto the pixels of another."""
+
+    def __init__(self, ccd: CCDData, onto: CCDData):
+        matrix, (x, y) = _offsets_to(onto, ccd), _center(ccd)
+        self._columns = slice(None)
+        if np.linalg.det(matrix) < 0:  # One of two cameras behind a beam splitter sees a mirror.
+            self._columns, matrix, x = slice(None, None, -1), matrix * [-1, 1], ccd.shape[1] - 1 - x
+        angle = math.degrees(math.atan2(matrix[1, 0] - matrix[0, 1], np.trace(matrix)))
+        self.zoom = math.sqrt(np.linalg.det(matrix))
+        self._how = angle, (x, y), onto.shape, _center(onto), self.zoom
+
+    def __call__(self, planes: Planes, flags: Any = None) -> tuple[Planes, np.ndarray]:
+        """Return an image and its DQ bits."""
+        at = slice(None), self._columns
+        flags = np.zeros(planes.data.shape, np.uint32) if flags is None else flags[at]
+        variance = None if planes.variance is None else planes.variance[at]
+        turned, nearest = turn(Planes(planes.data[at], planes.good[at], variance), *self._how)
+        return turned, np.where(nearest >= 0, flags.ravel()[nearest], dq.NON_SCIENCE)
 
 
 def combine_bands(images: Mapping[str, ImageLike]) -> CCDData:
@@ -95,13 +104,13 @@ def combine_bands(images: Mapping[str, ImageLike]) -> CCDData:
     center, widths, header = _center(grid), [], header_of(grid)
     combiner = Combiner(center, grid.shape, center)
     for ccd in bands.values():
-        planes, flags = _aligned(ccd, grid)
+        align = _Alignment(ccd, grid)
+        planes, flags = align(Planes.of(ccd), ccd.flags)
         if planes.good.any():
             combiner.add(planes, 0, flags)
             star = find_star(ccd.meta, ccd.wcs, ccd.shape)
-            zoom = math.sqrt(abs(np.linalg.det(_offsets_to(grid, ccd))))
             noise = 1 if planes.variance is None else np.median(planes.variance[planes.good])
-            widths += [(star.fwhm * zoom, 1 / (noise or 1))] if star.fwhm else []
+            widths += [(star.fwhm * align.zoom, 1 / (noise or 1))] if star.fwhm else []
     for name in _OF_ONE_BAND:
         header.remove(name, ignore_missing=True, remove_all=True)
     header["CDISPROD"] = COMBINED
@@ -111,6 +120,47 @@ def combine_bands(images: Mapping[str, ImageLike]) -> CCDData:
         header["FWHM"] = (np.average(width, weights=weight), "[pixel] mean width of the PSFs")
     record_step(header, "combine bands", bands=[header_text(name) for name in bands])
     return build(*combiner.result(), unit=grid.unit, wcs=grid.wcs, header=header)
+
+
+class JointViews(NamedTuple):
+    """What `detect` takes from a reduction to vet candidates, for a combination of bands."""
+
+    best: CCDData
+    coherent: CCDData | None
+    parts: CCDData | None
+
+
+def joint_views(combined: CCDData, reductions: Iterable[tuple[CCDData, Any]]) -> JointViews:
+    """Combine the bands' coherent images and parts, with the weights of the `combined` image.
+
+    `reductions` has each band's image, and its Reduction or folder. The parts are combined only if
+    they are of the same times.
+    """
+    center = _center(combined)
+    means = defaultdict[Any, Combiner](lambda: Combiner(center, combined.shape, center))
+    times, angles, lacking = set(), None, False
+    for ccd, reduction in reductions:
+        context, align = context_of(ccd, ccd, reduction), _Alignment(ccd, combined)
+        parts, own = [] if context.parts is None else context.parts, Planes.of(ccd)
+        times.add((len(parts), ccd.meta.get("DATE-OBS"), ccd.meta.get("FILTER")))
+        angles, lacking = context.angles, lacking or context.coherent is None
+        for key, view in [("coherent", context.coherent), *enumerate(parts)]:
+            if view is not None and (own.good & np.isfinite(view)).any():
+                means[key].add(align(Planes.clean(view, ~own.good, own.variance))[0], 0)
+
+    def view_of(key: Any) -> Floats:
+        data, good, *_ = means[key].result()
+        return np.where(good, data, np.nan)
+
+    coherent = cube = None
+    if not lacking:
+        data = view_of("coherent")
+        coherent = CCDData(data, unit=combined.unit, mask=np.isnan(data), meta=combined.meta)
+    if len(times) == 1 and (count := times.pop()[0]):
+        cube = parts_cube(np.array([view_of(part) for part in range(count)]), combined)
+        for number, ends in enumerate([] if angles is None else angles, 1):
+            cube.meta[f"ANGBEG{number}"], cube.meta[f"ANGEND{number}"] = ends
+    return JointViews(combined, coherent, cube)
 
 
 def _height(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..bands import Band
 from ..errors import InputError
+from ..io.cards import Cards, Header, number
 from ..io.fastfits.hdus import scan_file
 from ..io.fastfits.image import image_of
 from .darks import serves
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 
 # An Airy pattern's rings lie below 0.1 / r**3 of its peak, r in FWHM. This allows for aberrations.
 _WINGS = 3.0
+_ONE_PSF = "One PSF serves several bands, so they get the same peak and width."
 
 
 def _of_filter(stack: list[Frames], science: Readout) -> list[Frames]:
@@ -100,7 +102,7 @@ def of_band(stack: list[Frames], band: Band, science: Readout, notes: Notes) -> 
     own = [count > 1 and count in (_planes(frames), frames.count) for frames in stack]
     shared = (count > 1 and not all(own)) or (filters and not first.readout.filter)
     if first.kind == "psf" and shared:
-        notes.add("One PSF serves several bands, so they get the same peak and width.")
+        notes.add(_ONE_PSF)
     return [_plane(f, index) if mine else f for f, mine in zip(stack, own, strict=True)]
 
 
@@ -121,3 +123,20 @@ def star_in_window(psf: NDArray, band: Band, notes: Notes) -> tuple[slice, slice
         pass
     notes.add(f"The PSF frame has no star in the window {band.window}, so its brightest is used.")
     return None
+
+
+def peak_cards(header: Header, cards: Cards, band: Band, measured: bool, notes: Notes) -> Header:
+    """Return the header whose PSF peak counts for a band; one card cannot hold for several.
+
+    `measured` is whether a PSF gives a peak too.
+    """
+    if band.planes * max(1, len(band.windows)) == 1 or not number(header, cards.psf_peak):
+        return header
+    if measured and _ONE_PSF not in notes:
+        notes.add("The header has one PSF peak for all bands, so each takes that of its own PSF.")
+        return {}
+    notes.add(
+        "The header's one PSF peak is used for every band. If the star is not equally bright in "
+        "all, give `psf_peak` or `psf` for each."
+    )
+    return header

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..geometry import Point
 from ..io.cards import Cards, Header, data_unit, value
 from .averaging import average
-from .bands import of_band, star_in_window
+from .bands import of_band, peak_cards, star_in_window
 from .centring import spots_center
 from .darks import Darks
 from .detector import clipping_level, conversion, padding_of, saturation_card
@@ -323,7 +323,9 @@ def load_calibration(
         psf = psf[own_star] if own_star else psf
         if star and stack[0].readout.view(science) is None:
             star = replace(star, shape=None)  # Its position in another window says nothing.
-    peak = star_peak(_level(psf_peak, unit, "psf_peak"), header, cards, measured, notes)
+    own_psf = measured is not None and (band.planes > 1 or own_star is not None)
+    stated = peak_cards(header, cards, band, own_psf, notes) if psf_peak is None else header
+    peak = star_peak(_level(psf_peak, unit, "psf_peak"), stated, cards, measured, notes)
     if neutral_density is not None and (measured is None or peak != measured):
         notes.add("`neutral_density` is not applied: it scales only the peak measured on `psf`.")
 

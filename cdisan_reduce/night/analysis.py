@@ -17,6 +17,7 @@ from astropy.table import Table
 
 from ..errors import InputError
 from ..finishing import band_contrasts, contrast_curve, detect, remove_bias, snr_map
+from ..finishing.bands import joint_views
 from ..finishing.image import star_center
 from ..geometry import radius_map
 from ..instrument import sky
@@ -113,14 +114,6 @@ def _middle_limit(curve: Table | None) -> Record:
     return {fact: _plain(row[name]) for name, fact in names.items() if name in row.colnames}
 
 
-def _in_each_band(store: Store, candidates: Table, searched: CCDData, labels: Record) -> Table:
-    """Add each band's contrast to the candidates of a combination; `labels` are their folders."""
-    folders = {name: store.folder / label for name, label in labels.items()}
-    psfs = {name: optional_image(folder / "psf.fits") for name, folder in folders.items()}
-    images = {name: folder / DEBIASED for name, folder in folders.items()}
-    return band_contrasts(candidates, searched, images, psfs=psfs)
-
-
 def _write(store: Store, folder: Path, images: dict[str, CCDData], tables: Record) -> list[Path]:
     paths = [folder / name for name in (*images, *(f"{name}.ecsv" for name in _TABLES))]
     store.guard(paths)
@@ -159,9 +152,15 @@ def analyse(
 
     search: dict[str, Any] = {"fwhm": fwhm, "psf": psf, "sigma": settings.sigma}
     search |= {"test": settings.test, "reduction": folder}
+    bands = {name: store.folder / own for name, own in known.get("band_labels", {}).items()}
+    if bands:
+        each = ((read_product(own / DEBIASED), own) for own in bands.values())
+        search["reduction"] = joint_views(searched, each)
     candidates = detect(searched, **search)
-    if labels := known.get("band_labels"):
-        candidates = _in_each_band(store, candidates, searched, labels)
+    if bands:
+        psfs = {name: optional_image(own / "psf.fits") for name, own in bands.items()}
+        debiased = {name: own / DEBIASED for name, own in bands.items()}
+        candidates = band_contrasts(candidates, searched, debiased, psfs=psfs)
     images["snr.fits"] = snr_map(searched, fwhm=fwhm, exclude=list(candidates.iterrows("x", "y")))
     tables = {"candidates": candidates}
     try:

@@ -59,6 +59,7 @@ ROUTINE = (
     "was allowed for",
     "was kept from becoming the star's peak",
     "A model stands in",
+    "so each takes that of its own PSF",
     "the images are derotated",
     "these moments are not derotated",
     "turn out of the frame",

@@ -99,12 +99,17 @@ def test_each_plane_has_its_own_dark_peak_and_plate_scale(tmp_path, alone, form)
     darks = [write_cube(tmp_path / f"dark{i}.fits", each) for i, each in enumerate(darks)]
     peaks = np.array([1e4, 2e4, 5e4])
     psf = write_cube(tmp_path / "psf.fits", peaks[:, None, None] * spot((21, 21), 10, 10))
-    path = write_cube(tmp_path / "a.fits", cube, TAGS)
+    path = write_cube(tmp_path / "a.fits", cube, TAGS | {"PSFPEAK": 1e4})
     scales = [10, 11, 12] * u.mas
     bands = reduce(path, dark=darks, psf=psf, plate_scale=scales, band_axis=axis, **QUICK)
     for ours, theirs, peak, scale in zip(bands.values(), alone, peaks, scales, strict=True):
         np.testing.assert_allclose(ours.ip2.data * peak, theirs.ip2.data, rtol=1e-5)
         assert ours.ip2.wcs.wcs.cdelt[1] == pytest.approx(scale.to_value(u.arcsec))
+
+
+def test_one_peak_in_the_header_of_several_bands_is_pointed_out():
+    bands = reduce(CCDData(PLANES, unit="adu", meta={"PSFPEAK": 1e4}), **QUICK)
+    assert "one PSF peak is used for every band" in bands["band1"].notes[0]
 
 
 def write_filters(folder, **cards):
@@ -186,6 +191,7 @@ def test_windows_side_by_side_give_a_combined_image_and_a_contrast_in_each(tmp_p
     assert CCDData.read(out / "combined.fits").meta["NBANDS"] == 2
     best = Table.read(out / "candidates.ecsv")[0]
     assert (best["x"], best["y"]) == pytest.approx((30, 25), abs=0.3)
+    assert best["presence"] == pytest.approx(1, abs=0.2) and np.isfinite(best["speckle_likeness"])
     for name, contrast in zip(("red", "window1"), contrasts, strict=True):
         assert best[f"contrast_{name}"] == pytest.approx(contrast, rel=0.1)
 
