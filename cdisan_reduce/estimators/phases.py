@@ -158,16 +158,20 @@ def _refined(moments: Moments, probed: NDArray[np.bool_]) -> RefinedPhases:
 
     current = phases[:, usable]
     covariance = np.zeros((len(given), *current.shape))
+    evidence = changes.evidence(current)
     for width in (None, _PATCH, 1):
         independent = 1 if width is None else max(heard.sum() / max(width**2, _SHARED), 1)
         for _ in range(_ROUNDS):
-            information, score = (pooled(part, width) for part in changes.evidence(current))
+            information, score = (pooled(part, width) for part in evidence)
             if (found := _shrunk(information, score, independent)) is None:
                 break
             where = slice(None) if width is None else heard
             current[:, where] += np.degrees(found[0])
             covariance[:, :, where], changed = found[1], True
+            evidence = changes.evidence(current)
 
+    if not covariance.any():
+        return RefinedPhases(phases, variance, changed)
     fit = FieldFit(changes.denominators, current)
     own = fit.products(changes.square)[1]
     slope = 2 * np.einsum("kap,abp,kbp->kp", fit.inverse, own, _turned(fit))

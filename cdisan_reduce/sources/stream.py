@@ -79,7 +79,9 @@ class Stream:
             self._place += len(head)
             if self._place < length:
                 return
-            seen = np.concatenate(self._begun)
+            # In the frames' own byte order, or the whole cohort would have to be converted.
+            alike = len({part.dtype for part in self._begun}) == 1
+            seen = np.concatenate(self._begun, dtype=head.dtype if alike else None)
             if self._used(0, length - len(seen)):
                 self._restart(0)
             else:  # Only leading skip frames are missing.

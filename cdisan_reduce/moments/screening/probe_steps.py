@@ -28,7 +28,7 @@ _FEW_SETS = 16  # too few to tell a jump from the scatter, and too few for a nig
 _FLARE = 2.0  # times the speckles: with fainter probes, that is an open loop
 _FEWEST_PIXELS = 8  # in the sample, for their scatter to tell the error of their mean
 _REMEMBERED = 64  # sets of a live stream
-_GLANCE = 8  # of a steady stream, one set in so many is measured, and so many of the last
+_GLANCE, _LAST = 16, 4  # of a steady stream, one set in so many is measured, and the last few
 _IN_PROPORTION = 0.85  # of the probes' fall: speckles that fall further were dug, not clouded
 _GLITCH = 3  # sets: a fault can spoil one, and a part of each of its neighbours
 _ROOM = 4.0  # sigmas by which noise may hide a jump from a narrow window
@@ -265,10 +265,10 @@ class StepWatch:
         if past:
             usual, sets = past[0].select(slice(-self._since, None)), np.arange(len(batch))
             glance = self._meter.levels(
-                batch.select((sets % _GLANCE == 0) | (sets >= len(sets) - _GLANCE))
+                batch.select((sets % _GLANCE == 0) | (sets >= len(sets) - _LAST))
             )
-            last = glance.select(slice(-min(_GLANCE, len(batch)), None))
-            looks = glance, last, last.select(slice(-1, None))
+            last = glance.select(slice(-min(_LAST, len(batch)), None))
+            looks = glance, last.select(slice(-1, None))
             if not any(gap_between(usual, look) for look in looks):
                 self._remember(last, len(last.probe))
                 return []
