@@ -27,13 +27,18 @@ _MANY_GZIP_FILES = 40  # With fewer, seeking would add much to the time of the p
 
 def _reference_sets(job: Job, first: int, stop: int) -> Iterator[SetBatch]:
     """Yield a few sets at each of several moments, to show what normal frames are like."""
-    recording = job.recording
+    recording, size = job.recording, SETS_PER_STOP
+    # Batches end at multiples of their size, wherever a step of the probes begins.
+    if (aligned := first + -first % size) + size <= stop:
+        first = aligned
+    elif first:
+        size = stop
     if recording.gzipped and len(recording.paths) < _MANY_GZIP_FILES:
-        with closing(recording.batches(first, stop, max_sets=SETS_PER_STOP)) as batches:
+        with closing(recording.batches(first, stop, max_sets=size)) as batches:
             yield from map(job.through_steps, islice(batches, STOPS))
         return
     for sets in stops_among(stop - first):
-        with closing(recording.batches(first + sets.start, stop, max_sets=SETS_PER_STOP)) as some:
+        with closing(recording.batches(first + sets.start, stop, max_sets=size)) as some:
             yield from map(job.through_steps, islice(some, 1))
 
 

@@ -195,7 +195,7 @@ def test_a_missing_file_number_is_pointed_out(tmp_path):
         ({"MODSEQ": FIVE, "MODSTART": 1.5}, {}, "MODSTART = 1.5 is not a whole number"),
         ({"MODSEQ": FIVE}, {"start": -1}, "outside a cycle of 5"),
         ({"MODSEQ": "0,1+,1-,2+"}, {}, "cam_0.fits: the sequence lacks 2-"),
-        ({"MODSEQ": "0,1+,1-,2+,3-"}, {}, "'3-' is not a tag"),
+        ({"MODSEQ": "0,1+,1-,2+,10-"}, {}, "'10-' is not a tag"),
         ({"MODSEQ": FIVE, "MODSTART": 1}, {}, "no complete set among the 8 frame"),
     ],
 )

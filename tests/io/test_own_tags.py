@@ -163,7 +163,7 @@ def test_columns_in_any_case_type_and_spelling(tmp_path):
         (FIVE[:4] * 3, "missing state: no frame is tagged 2-"),
         (("x",) * 3, "missing state"),
         ((*PAPER[:9], "2-"), "some frames have a half, but not those tagged 2-"),
-        ((*FIVE, "3+"), r"t0.fits: row 6 of FRAMES: '3\+' is not a tag"),
+        ((*FIVE, "3*"), r"t0.fits: row 6 of FRAMES: '3\*' is not a tag"),
     ],
 )
 def test_table_errors(tmp_path, tags, message):

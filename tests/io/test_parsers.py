@@ -41,7 +41,7 @@ def test_one_word_spelt_for_a_state_still_means_a_half():
 
 
 @pytest.mark.parametrize(
-    ("state", "half"), [("1", "a"), (3, 1), ("0", 0), ("0a", "b"), (True, "a")]
+    ("state", "half"), [("1", "a"), (10, 1), ("0", 0), ("0a", "b"), (True, "a")]
 )
 def test_ambiguous_tags_are_refused(state, half):
     with pytest.raises(InputError):
