@@ -194,7 +194,7 @@ def detect(
     if not planes.good.any():
         notes.append("Every pixel is masked, so there is nowhere to search.")
         log.warning(notes[-1])
-    search = Search(planes.data, apertures, star, test, context.noise_maps(planes.good, star.width))
+    search = Search(planes.data, apertures, star, test, context)
 
     def is_listed(candidate: Candidate) -> bool:
         if math.dist((candidate.source.x, candidate.source.y), star.center) < star.width / 2:
@@ -204,7 +204,7 @@ def detect(
         return _any_snr(candidate) >= (threshold or 0) and candidate.sigma >= (sigma or -np.inf)
 
     found = [*filter(is_listed, search.secure + search.faint(threshold or 0, sigma or 0))]
-    rows = sorted(zip(found, map(Vetter(search, context).vet, found), strict=True), key=_rank)
+    rows = sorted(zip(found, map(Vetter(search).vet, found), strict=True), key=_rank)
     if untested := sum(vetting.verdict == "untested" for _, vetting in rows):
         notes.append(
             f"{untested} bright source(s) cannot be tested, because the noise around them "

@@ -23,12 +23,17 @@ from .noise import local_mean
 log = logging.getLogger(__name__)
 
 _IDENTITY = ("NSETS", "OBJECT", "DATE-OBS", "PSFPEAK")
+_GRID = ("DEROTATE", "STARX", "STARY")
 _FAINTEST = 0.3  # of the median speckle level: below it other noise takes over
+
+
+def _agree(one: CCDData, other: CCDData, names: tuple[str, ...]) -> bool:
+    return all(one.meta.get(name) == other.meta.get(name) for name in names)
 
 
 def same_recording(one: CCDData, other: CCDData) -> bool:
     """Tell whether two headers describe the same sets."""
-    return all(one.meta.get(name) == other.meta.get(name) for name in _IDENTITY)
+    return _agree(one, other, _IDENTITY)
 
 
 def sky_parts(
@@ -56,6 +61,8 @@ class Context:
 
     Attributes
     ----------
+    probed : bool
+        Whether the image comes from CDI at all.
     coherent : ndarray
         The speckles that were taken out, with NaN where masked.
     parts : ndarray
@@ -64,6 +71,7 @@ class Context:
         If the field turned, the degrees by which each part's first and last blocks were turned.
     """
 
+    probed: bool = False
     coherent: Floats | None = None
     parts: Floats | None = None
     angles: Floats | None = None
@@ -109,9 +117,7 @@ def context_of(image: Any, ccd: CCDData, reduction: Any) -> Context:
                     "Give `reduction` the products that the image was made from",
                     reduction if is_path else None,
                 )
-        elif other.shape[-2:] == ccd.shape and other.meta.get("DEROTATE") == ccd.meta.get(
-            "DEROTATE"
-        ):
+        elif other.shape[-2:] == ccd.shape and _agree(other, ccd, _GRID):
             found[name] = np.where(other.mask, np.nan, other.data) * other.unit.to(ccd.unit)
             if "ANGBEG1" in other.meta:
                 numbers = range(1, len(other.data) + 1)
@@ -122,4 +128,4 @@ def context_of(image: Any, ccd: CCDData, reduction: Any) -> Context:
             "The coherent image and the parts of the recording are not at hand, so they are not "
             "used. Give `reduction`."
         )
-    return Context(**found)
+    return Context(True, **found)

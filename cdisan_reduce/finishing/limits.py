@@ -21,7 +21,7 @@ from .adi import recorded_throughput
 from .apertures import Apertures, student_threshold
 from .bias_model import BiasModel, bias_model
 from .candidates import checked_sigma
-from .context import Context, context_of
+from .context import context_of
 from .image import ImageLike, Planes, as_ccd, described_table, names_its_file
 from .matched import white_noise
 from .rings import apertures_for
@@ -207,8 +207,7 @@ def contrast_curve(
             )
     star, planes = describe_star(ccd, fwhm, center, psf, psf_peak), Planes.of(ccd, region)
     apertures, center = apertures_for(ccd, planes, star, weighted), star.center
-    context = Context() if stacker else context_of(image, ccd, reduction)
-    search = Search(planes.data, apertures, star, test, context.noise_maps(planes.good, star.width))
+    search = Search(planes.data, apertures, star, test, context_of(image, ccd, reduction))
     radii, rings = _rings(search)
     if not len(radii):
         raise InputError(

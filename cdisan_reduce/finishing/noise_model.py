@@ -28,6 +28,11 @@ _DEEPEST = 4.0  # sigmas that a hollow counts for at most, such as those that AD
 # tested against its own noise.
 _CHANCE = 3e-4
 _RING_WIDTH, _PATCH_WIDTH = 1.5, 6.0  # FWHM
+# In recordings simulated through optics the heights have a kurtosis of 3.2 to 3.7, because each
+# speckle's variance is itself measured. And on the rim of the probed region the corrections are
+# extrapolated, which gave peaks of up to 7.6 times the noise. These margins were chosen on other
+# seeds than those of ``benchmarks/detection.py``. The first makes the threshold at least 5.7.
+_MOST_SAMPLES, _RIM_MARGIN = 50.0, 0.4
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,11 @@ class Noise:
     factor: Floats
     samples: Floats
     excess: Floats
+
+    def with_margins(self, depth: Floats) -> "Noise":
+        """Allow for the tails of CDI's errors, given each pixel's FWHMs from the mask."""
+        rim = 1 + _RIM_MARGIN * np.exp(-(depth**2))
+        return Noise(self.factor * rim, np.minimum(self.samples, _MOST_SAMPLES), self.excess)
 
 
 def _regress(design: Floats, squares: Floats) -> tuple[Floats, float]:

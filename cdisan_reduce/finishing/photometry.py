@@ -93,10 +93,26 @@ class Stamp:
         along_y = psf.profile(dx, dy - step) - psf.profile(dx, dy + step)
         return np.array([psf.profile(dx, dy), along_x / (2 * step), along_y / (2 * step)])
 
-    def response(self, templates: Floats, sigma: Floats) -> Floats:
-        """Return how the amount of each template, above a plane, follows each pixel's pull."""
-        design = np.concatenate([templates, self.plane]) / self.of(sigma)
-        return np.linalg.pinv(design.T, 1e-9)[: len(templates)]
+    def shape_leeway(self, fwhm: float) -> Floats:
+        """Return how a source of height 1 changes with one sigma of each prior on its shape."""
+
+        def blend(p: Floats) -> Floats:
+            return _blend(self.dx, self.dy, fwhm * np.exp(p[0]), p[1], p[2])
+
+        return np.array([blend(_SHAPE + step) - blend(_SHAPE) for step in np.diag(_SHAPE_SIGMA)])
+
+    def response(self, templates: Floats, sigma: Floats, leeway: Floats | None = None) -> Floats:
+        """Return how the amount of each template, above a plane, follows each pixel's pull.
+
+        The patterns in `leeway` are fitted too, each with a prior of zero, give or take one.
+        """
+        loose = np.empty((0, len(self.dx))) if leeway is None else leeway
+        design = np.concatenate([templates, self.plane, loose]) / self.of(sigma)
+        priors = np.eye(len(design))[len(design) - len(loose) :]
+        design = np.concatenate([design.T, priors])
+        sizes = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        inverse = np.linalg.pinv(design / sizes, 1e-9) / sizes[:, None]
+        return inverse[: len(templates), : len(self.dx)]
 
     def trials(self, response: Floats, pulls: Floats, fwhm: float) -> Floats | None:
         """Apply each row of a `response` at empty places. Return None if there are too few.

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..geometry import Bools, Floats, radius_map
 from ..instrument.psf import Psf
 from .apertures import Apertures, gaussian_sigma
+from .context import Context
 from .matched import MatchedFilter, difference_noise, speckle_share
 from .noise import local_mean
 from .noise_model import Noise, NoiseModel
@@ -88,8 +89,8 @@ class Search:
         Its star.
     test : {"matched", "ring"}
         What gives the significance.
-    speckles : sequence of ndarray
-        Positive maps that the noise may follow.
+    context : Context
+        What else is known of the image.
 
     Attributes
     ----------
@@ -108,11 +109,12 @@ class Search:
         apertures: Apertures,
         star: ScaledStar,
         test: str,
-        speckles: Sequence[Floats] = (),
+        context: Context,
     ):
         if test not in TESTS:
             raise InputError(f"there is no test {test!r}", "Give 'matched' or 'ring' as `test`")
-        self.apertures, self.star, self.test, self._speckles = apertures, star, test, speckles
+        self.apertures, self.star, self.test, self.context = apertures, star, test, context
+        self._speckles = context.noise_maps(apertures.good, star.width)
         self._fwhm, self._radius = star.width, radius_map(data.shape, star.center)
         self.residual = data.copy()
         self._floor = _ROUNDING * float(np.abs(data).max()) or 1e-100
@@ -149,8 +151,7 @@ class Search:
 
     def _set_filter(self, grain: float) -> None:
         self.filter = MatchedFilter(self.apertures.good, self.apertures.variance, self.psf, grain)
-        # Probes fade at the rim of their region, where the estimate's corrections are least sure.
-        maps = [self.filter.sigma, np.exp(np.exp(-self.depth / self._fwhm)), *self._speckles]
+        maps = [self.filter.sigma, *self._speckles]
         self._model = NoiseModel(self.filter.covered, self._radius, self._fwhm, maps)
 
     def owners(self, but: Source | None = None, radius: float = ZONE) -> np.ndarray:
@@ -180,6 +181,8 @@ class Search:
     def _fit_noise(self) -> None:
         self._pulls, empty, samples, floor = self._sample()
         self.noise: Noise = self._model.fit(self._pulls, empty, samples, floor)
+        if self.context.probed:
+            self.noise = self.noise.with_margins(self.depth / self._fwhm)
 
     @property
     def sigma(self) -> Floats:

@@ -11,7 +11,6 @@ from astropy.stats import mad_std
 from scipy import special
 
 from ..geometry import Floats
-from .context import Context
 from .matched import PLANE_RADIUS
 from .photometry import FIT_RADIUS, Source, Stamp
 from .search import Candidate, Search
@@ -51,10 +50,11 @@ def _in_sigma(chi_squared: float, freedom: int) -> float:
 
 
 class Vetter:
-    """Tests the candidates of a `search`, with as much `context` as there is."""
+    """Tests the candidates of a `search`, with as much context as it has."""
 
-    def __init__(self, search: Search, context: Context):
-        self._search, self._context = search, context
+    def __init__(self, search: Search):
+        context = self._context = search.context
+        self._search = search
         self._good, self._fwhm, self._sigma = search.apertures.good, search.star.width, search.sigma
         self._pulls = np.where(search.owners() == 0, search.pixel_pulls(), np.nan)
         self._changes = None
@@ -72,7 +72,8 @@ class Vetter:
         """Return the covariance of the height, x and y, given the pulls that the fit has `left`."""
         shape = self._search.psf if source.is_spike else source.psf
         scale = np.array([[1], [source.height], [source.height]])
-        response = stamp.response(stamp.slopes(shape) * scale, self._sigma)
+        leeway = None if self._search.star.psf else source.height * stamp.shape_leeway(self._fwhm)
+        response = stamp.response(stamp.slopes(shape) * scale, self._sigma, leeway)
         # A shape that fits badly, as a bright source's may, widens the errors.
         noise = self._pulls[np.isfinite(self._pulls)]
         excess = np.var(left) / (2 * np.mean(noise**2) or np.inf) if len(noise) else 1
