@@ -14,7 +14,7 @@ from ..instrument.psf import Psf
 from .apertures import Apertures, gaussian_sigma
 from .context import Context
 from .matched import MatchedFilter, difference_noise, speckle_share
-from .noise import local_mean
+from .noise import local_mean, sigma_about_zero
 from .noise_model import Noise, NoiseModel
 from .photometry import Source, Stamp, find_spike, fit_source, ring_height
 from .rings import ZONE, zones
@@ -27,7 +27,7 @@ SECURE_SIGMA = 4.0
 
 _BRIGHT = 2.0  # times the significance: the S/N that 9 samples need for 5 sigma
 _PROMINENT = 4.0  # likewise: beyond what the tails of a real bench's residuals reach
-_MOST_SECURE, _MOST_FAINT, _MOST_ROUNDS = 100, 500, 8
+_MOST_SECURE, _MOST_FAINT, _MOST_ROUNDS, _MOST_DOUBTS = 100, 500, 8, 10
 # Peaks above the first rough S/N are taken out on trial. A source in a small region inflates the
 # noise that it is compared with, so failing any, the highest is tried if it reaches the second.
 _LIKELY, _POSSIBLE = 3.5, 2.5
@@ -256,8 +256,12 @@ class Search:
                 if self._is_apart(x, y, heights[y, x], unsure=self._sources[before:]):
                     self._take_out((x, y), sigma)
             if len(self._sources) == before:
-                tried = (p for p in peaks[:10] if self._is_apart(*p, heights[p[::-1]]))
-                if not patience or samples > _MANY_SAMPLES or not (place := next(tried, None)):
+                # Close to the star, the rough profile may bend to a source and so hide it.
+                flat = pulls / max(sigma_about_zero(pulls[used]), floor)
+                doubts = self._peaks(flat, _BRIGHT * _LIKELY) + peaks * (samples < _MANY_SAMPLES)
+                doubts = [(x, y) for x, y in doubts if heights[y, x] > self._floor][:_MOST_DOUBTS]
+                tried = (p for p in doubts if self._is_apart(*p, heights[p[::-1]]))
+                if not patience or not (place := next(tried, None)):
                     return
                 self._take_out(place, sigma)
                 patience -= 1

@@ -194,6 +194,14 @@ def test_a_short_arc_hides_no_planet(probed, planets):
         assert row["contrast_err"] < 1.5
 
 
+@pytest.mark.parametrize(("separation", "height"), [(5, 1000), (6, 30), (7, 20)])
+def test_a_planet_at_the_inner_edge_does_not_pass_for_the_halo(separation, height):
+    for seed in range(3):
+        data = scene([(37 + separation, 35, height)], seed, "gaussian")
+        (row,) = detect(np.where(X > 40, data, np.nan), fwhm=3)
+        assert row["separation"] == pytest.approx(separation, abs=0.3)
+
+
 @pytest.mark.parametrize(
     ("probed", "test"),
     [
