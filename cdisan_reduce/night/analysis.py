@@ -23,11 +23,12 @@ from ..geometry import radius_map
 from ..instrument import sky
 from ..instrument.psf import measured_psf
 from ..instrument.star import Star, find_star
-from ..io.products import read_product, write_product, write_table
+from ..io.products import read_product
 from ..io.records import Record
 from ..products.diagnostics import FEWEST_PIXELS, radial_profiles
 from ..progress import log_level
 from ..settings.schema import Settings
+from .files import replace_files
 from .state import Store
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ log = logging.getLogger(__name__)
 DEBIASED = "debiased.fits"
 REJECTED = "rejected"
 
-_TABLES = ("candidates", "contrast", "profiles")
+_TABLES = ("candidates.ecsv", "contrast.ecsv", "profiles.ecsv")
 _MOST_LISTED = 20  # candidates in the report; candidates.ecsv has them all
 _SOURCE_FWHMS = 2  # The radius that holds a source's core and first Airy ring.
 
@@ -114,19 +115,6 @@ def _middle_limit(curve: Table | None) -> Record:
     return {fact: _plain(row[name]) for name, fact in names.items() if name in row.colnames}
 
 
-def _write(store: Store, folder: Path, images: dict[str, CCDData], tables: Record) -> list[Path]:
-    paths = [folder / name for name in (*images, *(f"{name}.ecsv" for name in _TABLES))]
-    store.guard(paths)
-    for path in paths:
-        if path.name in images:
-            write_product(images[path.name], path, overwrite=True)
-        elif path.stem in tables:
-            write_table(tables[path.stem], path, overwrite=True)
-        else:
-            path.unlink(missing_ok=True)
-    return [path for path in paths if path.exists()]
-
-
 @log_level("cdisan_reduce.finishing", logging.WARNING)
 def analyse(
     store: Store, label: str, known: Record, settings: Settings
@@ -148,7 +136,7 @@ def analyse(
         searched = read_product(folder / DEBIASED)
     elif settings.debias != "none":
         searched = remove_bias(searched, method=settings.debias, fwhm=fwhm)
-    images = {} if combined else {DEBIASED: searched}
+    images = {} if combined else {Path(DEBIASED).stem: searched}
 
     search: dict[str, Any] = {"fwhm": fwhm, "psf": psf, "sigma": settings.sigma}
     search |= {"test": settings.test, "reduction": folder}
@@ -161,7 +149,7 @@ def analyse(
         psfs = {name: optional_image(own / "psf.fits") for name, own in bands.items()}
         debiased = {name: own / DEBIASED for name, own in bands.items()}
         candidates = band_contrasts(candidates, searched, debiased, psfs=psfs)
-    images["snr.fits"] = snr_map(searched, fwhm=fwhm, exclude=list(candidates.iterrows("x", "y")))
+    images["snr"] = snr_map(searched, fwhm=fwhm, exclude=list(candidates.iterrows("x", "y")))
     tables = {"candidates": candidates}
     try:
         tables["contrast"] = contrast_curve(searched, **search, raw=raw, photon_limit=limit)
@@ -188,4 +176,6 @@ def analyse(
         **_found(candidates),
         **_middle_limit(tables.get("contrast")),
     }
-    return _write(store, folder, images, tables), facts
+    paths = [folder / f"{name}.fits" for name in images] + [folder / name for name in _TABLES]
+    store.guard(paths)
+    return replace_files(paths, images | tables), facts

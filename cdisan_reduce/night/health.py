@@ -14,11 +14,11 @@ from ..engine.job import Job
 from ..engine.run import Reduced
 from ..engine.turning import find_turning
 from ..io.cards import number
-from ..io.products import write_product, write_table
 from ..io.records import Record
 from ..products.diagnostics import noise_levels, probe_figures
 from ..products.reduction import Reduction
 from ..sources.recording import SetValues
+from .files import replace_files
 from .timeline import timeline
 
 IMAGES = ("raw", "probes", "photon_limit", "dark", "flat", "psf")
@@ -59,20 +59,9 @@ def _images(job: Job, unturned: Reduction) -> dict[str, CCDData]:
             images[name].flags = calibration.dq
     if calibration.psf is not None:
         images["psf"] = CCDData(calibration.psf / calibration.psf.max(), unit=u.one)
+    for name, image in images.items():
+        image.meta["CDISPROD"] = name
     return images
-
-
-def _write(folder: Path, images: dict[str, CCDData], tables: dict[str, Table]) -> list[Path]:
-    paths = [folder / name for name in NAMES]
-    for path in paths:
-        if path.stem in images:
-            images[path.stem].meta["CDISPROD"] = path.stem
-            write_product(images[path.stem], path, overwrite=True)
-        elif path.stem in tables:
-            write_table(tables[path.stem], path, overwrite=True)
-        else:
-            path.unlink(missing_ok=True)
-    return [path for path in paths if path.exists()]
 
 
 def _peak(job: Job) -> Record:
@@ -125,4 +114,4 @@ def check_health(
         facts["speckle_scatter"] = float(mad_std(images["raw"].data[probed]))
         facts["level"] = float(np.nanmedian(unturned.best.data[probed]))
         facts["probes"] = np.median(unturned.probe_intensity.value[:, probed], axis=1).tolist()
-    return _write(folder, images, tables), facts
+    return replace_files((folder / name for name in NAMES), images | tables), facts
