@@ -141,7 +141,7 @@ def joint_views(combined: CCDData, reductions: Iterable[tuple[CCDData, Any]]) ->
     times, angles, lacking = set(), None, False
     for ccd, reduction in reductions:
         context, align = context_of(ccd, ccd, reduction), _Alignment(ccd, combined)
-        parts, own = [] if context.parts is None else context.parts, Planes.of(ccd)
+        parts, own = list[Floats](() if context.parts is None else context.parts), Planes.of(ccd)
         times.add((len(parts), ccd.meta.get("DATE-OBS"), ccd.meta.get("FILTER")))
         angles, lacking = context.angles, lacking or context.coherent is None
         for key, view in [("coherent", context.coherent), *enumerate(parts)]:

@@ -7,6 +7,8 @@ logging and (in newer files) of acquisition, the camera's frame counter ``cnt0``
 import io
 import os
 import re
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +21,7 @@ from .finding import stem
 from .text import read_text
 
 _BLOCK = 1 << 18  # Characters that are parsed at a time, so that they stay in the cache.
+_MISSES_BEFORE_LISTING = 32  # Each takes as long as listing a few dozen names.
 _OPENING = 8192  # Characters that hold the comments and the first row.
 _LATEST_SECONDS = 1e11  # A larger Unix time, past the year 5000, is in some other unit.
 _NUMBER = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
@@ -45,6 +48,26 @@ def timing_path(path: Path) -> Path | None:
         if os.access(base + end, os.F_OK):
             return Path(base + end)
     return None
+
+
+class TimingFiles:
+    """Finds the timing files of many FITS files, and stops asking in a folder that has none."""
+
+    def __init__(self) -> None:
+        self._misses, self._bare = Counter[str](), set[str]()
+
+    def beside(self, path: Path) -> Path | None:
+        """Return what `timing_path` does."""
+        if (folder := os.path.dirname(path)) in self._bare:
+            return None
+        if found := timing_path(path):
+            return found
+        self._misses[folder] += 1
+        if self._misses[folder] == _MISSES_BEFORE_LISTING:
+            with suppress(OSError):
+                if not any(name.lower().endswith(".txt") for name in os.listdir(folder or ".")):
+                    self._bare.add(folder)
+        return None
 
 
 def _with_spaces(text: str) -> str:

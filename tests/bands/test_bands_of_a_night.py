@@ -5,13 +5,18 @@ import pytest
 from astropy.nddata import CCDData
 from astropy.table import Table
 
-from cdisan_reduce.night import plan_night, reduce_night
+from cdisan_reduce.night import passes, plan_night, reduce_night
 from support.bands import frames, spot
 from support.recordings import PAPER, write_cube
 
 SHAPE, PEAKS, CONTRASTS, LEVELS = (36, 36), (2e4, 5e4), (4e-3, 1e-3), (100, 300)
 CARDS = {"EXPTIME": 0.01, "DATE-OBS": "2026-03-14T08:00:00", "OBJECT": "HD 1"}
 SCIENCE = CARDS | {"IMAGETYP": "object", "MODSEQ": ",".join(PAPER), "STARX": 18, "STARY": 18}
+
+
+@pytest.fixture(autouse=True)
+def without_pictures(monkeypatch):
+    monkeypatch.setattr(passes, "draw_pictures", lambda *_: ([], {}))
 
 
 def band(index):

@@ -9,6 +9,7 @@ from astropy.io import fits
 from cdisan_reduce.io import ahead
 from cdisan_reduce.io.fastfits.header import RawHeader
 from cdisan_reduce.io.fastfits.recall import Recall
+from cdisan_reduce.io.timing import TimingFiles
 from cdisan_reduce.sources.recording import open_recording
 from support.recordings import PAPER, numbered_frames, read_sets, write_recording
 
@@ -30,6 +31,13 @@ def test_a_remembered_answer_follows_every_card_that_it_depends_on():
         expected = fits.Header(cards)
         assert found == answer(expected)
     assert len(worked) < 80
+
+
+def test_a_timing_file_is_found_after_many_files_without(tmp_path):
+    (tmp_path / "90.TXT").touch()
+    files = TimingFiles()
+    found = [files.beside(tmp_path / f"{number}.fits") for number in range(100)]
+    assert [path.stem for path in found if path] == ["90"]
 
 
 @pytest.mark.parametrize("cold", [True, False])

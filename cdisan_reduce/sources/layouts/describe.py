@@ -26,7 +26,7 @@ from ...io.fastfits.hdus import Hdu
 from ...io.fastfits.header import RawHeader
 from ...io.fastfits.image import Image, image_of
 from ...io.fastfits.recall import Recall
-from ...io.timing import read_timing, timing_path
+from ...io.timing import TimingFiles, read_timing
 from .cubes import DAY, GAINS, Cube, FramesTable, stretches_of
 from .remarks import Remarks
 from .spelling import cycle_of, tag_of
@@ -156,9 +156,8 @@ def _attach_tables(
             row += cube.image.claimed
 
 
-def _attach_stamps(cubes: list[Cube], path: Path, remarks: Remarks) -> None:
+def _attach_stamps(cubes: list[Cube], sidecar: Path | None, remarks: Remarks) -> None:
     """Note each cube's counter and time from its table or timing file."""
-    sidecar = timing_path(path)
     if sidecar is None and len(cubes) == 1 and cubes[0].table is None:
         return
     total = sum(cube.n for cube in cubes)
@@ -208,6 +207,7 @@ class Describer:
             tagged,
             band_axis,
         )
+        self._timing = TimingFiles()
         self._setups, self._angles, self._poses = (Recall[Any]() for _ in range(3))
 
     def _cube(self, image: Image, headers: tuple[RawHeader, ...], first: bool) -> Cube:
@@ -246,5 +246,5 @@ class Describer:
             if cubes and len(hdus) > 1:
                 _attach_tables(cubes, hdus, cards, self._tagged, remarks)
             if cubes:
-                _attach_stamps(cubes, path, remarks)
+                _attach_stamps(cubes, self._timing.beside(path), remarks)
         return cubes
