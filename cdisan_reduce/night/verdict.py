@@ -161,7 +161,7 @@ def _findings(facts: Record, notes: list[str]) -> Iterator[Verdict]:
         if any(words in note for note in notes):
             yield Verdict(DOUBTFUL, reason)
     if doubted := facts.get("doubted"):
-        yield Verdict(DOUBTFUL, f"It includes {', '.join(doubted)}, which is doubtful.")
+        yield Verdict(DOUBTFUL, f"It includes doubtful observations: {', '.join(doubted)}.")
 
 
 def judge(facts: Record, notes: list[str], error: str | None) -> Verdict:
