@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..io.fitsfiles import FORMAT_VERSION, open_fits
 from ..io.output import PathLike
+from ..io.streaming import append_hdu
 from ..io.wcs import is_wcs_card
 from ..modulation import phases_of_theta
 from .ledger import Fault, Ledger, Span
@@ -33,9 +34,8 @@ def _append(path: Path, name: str, kind: str, planes: Any, cards: Iterable = ())
     axes = [(f"NAXIS{k + 1}", length) for k, length in enumerate(reversed(shape))]
     start = [("XTENSION", "IMAGE"), ("BITPIX", _BITPIX[kind]), ("NAXIS", len(shape)), *axes]
     header = fits.Header([*start, ("PCOUNT", 0), ("GCOUNT", 1), ("EXTNAME", name), *cards])
-    with fits.StreamingHDU(str(path), header) as stream:
-        for plane in planes if len(shape) > 2 else [planes]:
-            stream.write(np.ascontiguousarray(plane, f">{kind}"))
+    each = planes if len(shape) > 2 else [planes]
+    append_hdu(path, header, (np.ascontiguousarray(plane, f">{kind}") for plane in each))
 
 
 def write_fields(
