@@ -15,6 +15,9 @@ from ..moments.moments import Moments
 
 ENOUGH_SETS = 500
 _SMOOTHEST = 1  # sines, and cosines, that count as zero frequency
+# The tapers that measure how the power rises with frequency. Drift's rises as its square, so the
+# smoothest hold this share of what these have beyond them.
+_RISING, _LEAK = slice(2, 6), 0.15
 _POOL = 21  # pixels across the patch that shares the shape of a spectrum
 _PRIOR = 6  # a patch starts from a flat spectrum, with the weight of this many pixels
 _FEW_TAPERS = 8  # with fewer, a pixel takes the mean power of its neighbours
@@ -42,7 +45,8 @@ def variance_of_mean(
     adds to it. The ratio of the smoothest tapers' power to that of all is much the same in
     neighbouring pixels, so it is measured over a patch, and corrects each of them. The first and
     last sets have no neighbour to cancel their error: sines miss that and cosines count it twice,
-    so the smoothest tapers are one of each.
+    so the smoothest tapers are one of each. What drift still adds to those is extrapolated from the
+    next few, and taken off.
 
     Parameters
     ----------
@@ -62,15 +66,18 @@ def variance_of_mean(
     if not len(many):
         return np.full(moments.shape, np.nan)
     smoothest = np.concatenate([windows.sines[:_SMOOTHEST], windows.cosines[:_SMOOTHEST]])
-    broad, narrow = windows.power(coefficients, (many, smoothest)).reshape(2, *moments.shape)
+    rising = np.concatenate([windows.sines[_RISING], windows.cosines[_RISING]])
+    families = many, smoothest, rising if len(rising) else smoothest
+    broad, *others = windows.power(coefficients, families).reshape(3, *moments.shape)
     usable = usable & (broad > 0) & np.isfinite(broad)
 
     # Each pixel counts alike in the patch, and none so much that it could outweigh the rest.
     level = box_mean(broad, usable, 5)
     shares = (
-        np.divide(each, level, out=np.zeros_like(each), where=usable) for each in (narrow, broad)
+        np.divide(each, level, out=np.zeros_like(each), where=usable) for each in (broad, *others)
     )
-    above, below = (box_sum(np.minimum(share, _MOST_SHARE), _POOL) + _PRIOR for share in shares)
+    below, above, higher = (box_sum(np.minimum(s, _MOST_SHARE), _POOL) + _PRIOR for s in shares)
+    above -= np.clip(_LEAK * (higher - above), 0, above / 2)
     tapers = len(many)
     if tapers < _FEW_TAPERS:
         broad, tapers = np.where(usable, level, broad), _FEW_TAPERS

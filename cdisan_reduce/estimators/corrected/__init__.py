@@ -18,9 +18,10 @@ from ...dq import DO_NOT_USE
 from ...moments.moments import Moments
 from ..paper import Estimate, paper_estimate
 from ..variance import variance_of_mean
-from .amplitude import Amplitude
+from .amplitude import Amplitude, windowed
 from .floor import REACH, Floor
 from .lag import fit_mirror
+from .mirror import Tile
 from .patches import Floats, Mask, ratio
 from .region import Region, can_fit, solve_region
 from .report import CORRECTIONS, Report, scatter_over_sigma
@@ -29,7 +30,7 @@ from .widths import Widths, fit_widths
 __all__ = ["CORRECTIONS", "estimate"]
 
 
-def _box(probed: Mask) -> tuple[slice, slice]:
+def _box(probed: Mask) -> Tile:
     """Return the part of the frame that holds the probed pixels, and the reach of a gradient."""
     rows, columns = (np.flatnonzero(probed.any(axis=axis)) for axis in (1, 0))
     first, second = (
@@ -39,33 +40,28 @@ def _box(probed: Mask) -> tuple[slice, slice]:
     return first, second
 
 
-def star_of(moments: Moments) -> tuple[float, float]:
+def _star(moments: Moments) -> tuple[float, float]:
     """Return the star's x and y, or those of the middle pixel if they are not known."""
     ny, nx = moments.shape
     return moments.header.get("STARX", nx // 2), moments.header.get("STARY", ny // 2)
 
 
-def _floor(
-    moments: Moments, region: Region, box: tuple[slice, slice]
-) -> tuple[Floor, Widths | None]:
+def _floor(moments: Moments, region: Region, box: Tile) -> tuple[Floor, Widths | None]:
     known = (moments.flags[box] & DO_NOT_USE == 0) & (moments.sums["n"][box] > 0)
-    radius = np.mgrid[box][::-1] - np.reshape(star_of(moments), (2, 1, 1))
+    radius = np.mgrid[box][::-1] - np.reshape(_star(moments), (2, 1, 1))
     floor = Floor(region.field, moments.windows.gram, known, region.usable, radius)
     if not floor.resolved:
         return floor, None
-    counts = moments.windows.of("n").reshape(-1, *moments.shape)[:, *box]
+    errors = ratio(region.series, windowed(moments, "n", box))
     given = [moments.pixel_width, moments.bandwidth]
-    return floor, fit_widths(
-        floor, ratio(region.series, counts), region.image, region.usable, given
-    )
+    return floor, fit_widths(floor, errors, region.image, region.usable, given)
 
 
-def _variance(moments: Moments, region: Region, box: tuple[slice, slice]) -> Floats:
-    counts = moments.windows.of("n").reshape(-1, *moments.shape)[:, *box]
-    sums = np.stack([counts, region.series], axis=1).reshape(len(counts), 2, -1)
+def _variance(moments: Moments, series: Floats, usable: Mask, box: Tile) -> Floats:
+    sums = np.stack([windowed(moments, "n", box), series], axis=1).reshape(len(series), 2, -1)
     windows = replace(moments.windows, names=("n", "u"), sums=sums)
     part = replace(moments, windows=windows, flags=moments.flags[box])
-    return variance_of_mean(part, {"u": 1}, region.usable) + region.doubt
+    return variance_of_mean(part, {"u": 1}, usable)
 
 
 def estimate(moments: Moments, probed: Mask, plain: Estimate | None = None) -> Estimate:
@@ -89,7 +85,11 @@ def estimate(moments: Moments, probed: Mask, plain: Estimate | None = None) -> E
         if widths and widths.floor.any() and "angle" in region.applied and can_fit(moments):
             lean = floor.lean(widths.pixel, widths.band)
             region = solve_region(moments, box, probed[box], lean, amplitude, mirror)
-        found, spread = region.image, _variance(moments, region, box)
+        found, series = region.image, region.series
+        if widths:
+            counts = windowed(moments, "n", box)
+            series = floor.taken_from(series, counts, widths.pixel, widths.band)
+        spread = _variance(moments, series, region.usable, box) + region.doubt
     single = moments.sums["n"][box] < 2  # One set has no scatter in time.
     spread = np.where(single, plain.variance[box], spread)
     if widths:
@@ -103,8 +103,9 @@ def estimate(moments: Moments, probed: Mask, plain: Estimate | None = None) -> E
     refined[:] = phases if phases.ndim == 3 else phases[:, None, None]
     np.copyto(refined[:, *box], region.phases, where=usable)
 
-    static = (np.einsum("kyx,kayx->ayx", region.field.mean, region.field.inverse) ** 2).sum(axis=0)
-    report.add(region, floor, widths, scatter_over_sigma(found, spread, static, usable))
+    static = region.field.static
+    factor = scatter_over_sigma(found, spread, static, moments.mean("i0")[box] - found, usable)
+    report.add(region, floor, widths, factor)
     return Estimate(
         image=image,
         variance=variance,

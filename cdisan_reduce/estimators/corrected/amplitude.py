@@ -106,9 +106,9 @@ class Amplitude:
         if self._line is None:
             total = moments.sums[LEVELLED + name][tile]
         else:
-            total = np.tensordot(self._line**power, _planes(moments, name, tile), 1)
+            total = np.tensordot(self._line**power, windowed(moments, name, tile), 1)
             if name == "i0":
-                counts = np.tensordot(self._line**power, _planes(moments, "n", tile), 1)
+                counts = np.tensordot(self._line**power, windowed(moments, "n", tile), 1)
                 total += counts * windows.origin.reshape(moments.shape)[tile]
         return ratio(total / self._mean**power, moments.sums["n"][tile])
 
@@ -140,7 +140,7 @@ class Amplitude:
         """
         if not self.drifts:
             return means
-        moment, windowed = self._moment, self._moments.windows.names
+        moment, timed = self._moment, self._moments.windows.names
         # Incoherent light and a pedestal need not follow the level, so they are set aside.
         rest = means["i0"] - self._speckles(means)
         raw = completed(means)
@@ -150,7 +150,7 @@ class Amplitude:
         def line(name: str) -> tuple[Floats, Floats | float]:
             """Return a steady term where the level is 0, and its slope against the level."""
             p = self._power(name)
-            if name not in windowed:
+            if name not in timed:
                 return raw[name] / moment(p), 0.0
             levelled = self._levelled(name, tile)
             levelled = levelled - rest * self._levelled("n", tile) if name == "i0" else levelled
@@ -171,7 +171,7 @@ class Amplitude:
             terms = factors_of(name)
             parts = (k for k in centred if k != name and set(factors_of(k)) <= set(terms))
             lower = {
-                k: centred_at(k, power) if k in windowed and len(terms) > 2 else centred[k]
+                k: centred_at(k, power) if k in timed and len(terms) > 2 else centred[k]
                 for k in parts
                 if len(factors_of(k)) < len(terms)
             }
@@ -181,7 +181,7 @@ class Amplitude:
         weight = float(self.starlight)
         for name in sorted(raw, key=lambda name: len(factors_of(name))):
             if len(factors_of(name)) > 1:
-                centred[name] = centred_at(name, weight if name in windowed else self._power(name))
+                centred[name] = centred_at(name, weight if name in timed else self._power(name))
         first = {name: weighted(name, weight) for name in raw if len(factors_of(name)) == 1}
         steady = about_zero(first | {"i0": first["i0"] + rest}, centred)
         # The halves' squares are mostly noise, which must keep in step with that in d^2.
@@ -199,23 +199,23 @@ class Amplitude:
         )
         return np.asarray(sum(parts) / (4 * len(probes) * (1 + self.starlight * self.swing)))
 
-    def series(self, slopes: Mapping[str, Floats], means: Means, tile: Tile) -> Floats:
+    def series(self, slopes: Mapping[str, Floats], tile: Tile) -> Floats:
         """Return a sum of the steady terms times `slopes`, under each window, less its mean."""
-        moments = self._moments
-        counts = _planes(moments, "n", tile)
-        total = np.zeros(counts.shape)
+        counts = windowed(self._moments, "n", tile)
+        total, level = np.zeros(counts.shape, np.float32), self._windows[:, None, None]
         for name, slope in slopes.items():
-            planes = _planes(moments, name, tile)
-            if self.drifts:
-                if name == "i0":
-                    rest = means["i0"] - self._speckles(means)
-                    planes = planes + counts * (
-                        moments.windows.origin.reshape(moments.shape)[tile] - rest
-                    )
-                planes = planes / self._windows[:, None, None] ** self._power(name)
-            total += planes * slope
-        return total - counts * ratio(total.sum(axis=0), counts.sum(axis=0))
+            part = windowed(self._moments, name, tile) * np.asarray(slope, np.float32)
+            total += part / (level ** self._power(name)).astype(np.float32) if self.drifts else part
+        sets = counts.sum(axis=0)
+        total -= counts * ratio(total.sum(axis=0), sets)
+        if self.starlight and "i0" in slopes:
+            # A pedestal does not follow the starlight, and so was wrongly divided by it.
+            trend = 1 / level - ratio((counts / level).sum(axis=0), sets)
+            amount = ratio((total * trend).sum(axis=0), (counts * trend**2).sum(axis=0))
+            total -= counts * trend * amount
+        return total
 
 
-def _planes(moments: Moments, name: str, tile: Tile) -> Floats:
+def windowed(moments: Moments, name: str, tile: Tile) -> Floats:
+    """Return the sums of a term under the windows, shape (windows, ny, nx)."""
     return moments.windows.of(name).reshape(-1, *moments.shape)[:, *tile]

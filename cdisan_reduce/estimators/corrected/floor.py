@@ -11,6 +11,7 @@ has the same spatial spectrum as those, since the pupil sets it, so its gradient
 variance. Steady incoherent light changes none of this.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +30,10 @@ _MENDING_ROUNDS = 8  # In filling bad pixels. A single one takes one round.
 # A blur of length L hides 1 + this times (k L)^2 of its lowest order, for a pupil's spectrum.
 _HIGHER_ORDER = 0.1
 # These are empirical. The pixels over which the turn of the field's phase, and the level of the
-# speckles, are averaged. The floor's likely relative error, and how that grows with the
-# share that a band hides.
-_TURN_WIDTH, _HALO_WIDTH, _DOUBT, _BLUR_DOUBT = 4, 6, 0.045, 0.3
+# speckles, are averaged. The likely relative errors of the static and of the moving field's floor,
+# and how they grow with the share that a band hides.
+_TURN_WIDTH, _HALO_WIDTH = 4, 6
+_DOUBT, _MOVING_DOUBT, _BLUR_DOUBT = 0.05, 0.08, 0.3
 _CHECKER = np.array([1, -4, 6, -4, 1]) / 70**0.5  # On both axes, it passes only white noise.
 _CUBIC = np.array([-1, 4, 0, 4, -1]) / 6
 
@@ -51,7 +53,7 @@ def _stencil() -> Floats:
 
 
 _STENCIL = _stencil()
-_NOISE_GAIN = float(_STENCIL @ _STENCIL)
+NOISE_GAIN = float(_STENCIL @ _STENCIL)
 
 
 class Field(NamedTuple):
@@ -74,6 +76,11 @@ class Field(NamedTuple):
     changes: NDArray[np.float32]
     inverse: Floats
     variance: Floats
+
+    @property
+    def static(self) -> Floats:
+        """The intensity of the mean field."""
+        return (np.einsum("kyx,kayx->ayx", self.mean, self.inverse) ** 2).sum(axis=0)
 
 
 def _mended(planes: NDArray, known: Mask) -> NDArray:
@@ -137,7 +144,7 @@ class Floor:
         self.resolved = self.moves = False
         if usable.sum() < _FEWEST_PIXELS or min(usable.shape) <= REACH:
             return
-        self._usable, self.radius, self.gain = usable, radius, _NOISE_GAIN
+        self._usable, self.radius = usable, radius
         self._inverse = np.where(usable, field.inverse, 0).astype(np.float32)
         sets = gram.sum(axis=1)
         self.windows = np.flatnonzero(sets > 0) if sets.sum() > 1 else np.arange(0)
@@ -182,7 +189,7 @@ class Floor:
         tilt = ratio(_gradient(denominator), denominator * self._usable).astype(np.float32)
         # White noise of unit power in the field adds this to the products of its gradient.
         self.white = _products(tilt, tilt) / len(mean)
-        self.white[::2] += _NOISE_GAIN
+        self.white[::2] += NOISE_GAIN
 
         def gradient(differences: NDArray) -> NDArray:
             return self._field(_gradient(differences) - tilt * differences)
@@ -197,8 +204,8 @@ class Floor:
 
         # The spectrum is the same everywhere, but for the fall of the probes at their edges. The
         # moving field tells it best, as far as it stands above the noise.
-        self._fall = -tilt.mean(axis=1) / 2
-        edges = _products(self._fall[:, None], self._fall[:, None])
+        self.fall = -tilt.mean(axis=1) / 2
+        edges = _products(self.fall[:, None], self.fall[:, None])
         powers = np.array(
             [(self.static**2).sum(axis=0) - self._static_noise, self._slow - self._slow_noise]
         )
@@ -245,11 +252,21 @@ class Floor:
         static, unseen = static_floor(
             *self._measured, self._inverse, self._known, self.radius, pixel, band
         )
-        level = (static + np.tensordot([pixel**2, band**2], rest, 1)) * self._usable
+        moving = np.tensordot([pixel**2, band**2], rest, 1)
+        level = (static + moving) * self._usable
         blur = np.clip(band**2 * self.parts(self._spectrum)[1], 0, 1)
-        return level, level**2 * (_DOUBT**2 + (_BLUR_DOUBT * blur) ** 2) + (
-            unseen * self._halo
-        ) ** 2
+        doubts = (
+            _DOUBT * static,
+            _MOVING_DOUBT * moving,
+            _BLUR_DOUBT * blur * level,
+            unseen * self._halo,
+        )
+        return level, np.square(doubts).sum(axis=0)
+
+    def levers(self) -> Floats:
+        """Return the derivative of each of the two `parts` by the gradient of the field."""
+        radial = (self.radius[:, None] * self.slope).sum(axis=0)
+        return np.array([self.slope, self.radius[:, None] * radial]) / 6
 
     def lean(self, pixel: float, band: float) -> Floats:
         """Return how the floor changes with each component of the moving field.
@@ -257,12 +274,22 @@ class Floor:
         Probes that are off the pupil's centre have a phase that turns across the image. So a
         change of the field changes its gradient too, and with it the floor under a static speckle.
         """
-        radial = (self.radius[:, None] * self.slope).sum(axis=0)
-        lever = (pixel**2 * self.slope + band**2 * self.radius[:, None] * radial) / 6
+        lever = np.tensordot([pixel**2, band**2], self.levers(), 1)
         turned = np.stack([lever[:, 1], -lever[:, 0]], axis=1)
-        return (self._turn[:, None] * turned + self._fall[:, None] * lever).sum(axis=0)
+        return (self._turn[:, None] * turned + self.fall[:, None] * lever).sum(axis=0)
 
+    @cached_property
     def changes(self) -> NDArray[np.float32]:
-        """Return how the two `parts` differ from window to window: (windows, 2, ny, nx)."""
+        """How the two `parts` differ from window to window: (windows, 2, ny, nx)."""
         parts = [self.parts(_products(each, each + 2 * self.slope)) for each in self.slopes]
         return np.array(parts, np.float32)
+
+    def taken_from(self, series: NDArray, counts: NDArray, pixel: float, band: float) -> NDArray:
+        """Return an image's sums under the windows, without the changes of the floor."""
+        if not len(self.windows):
+            return series
+        amounts = np.reshape([pixel**2, band**2], (2, 1, 1)) * self.factors(band)
+        changes = (self.changes * amounts).sum(axis=1)
+        series = series.copy()
+        series[self.windows] -= counts[self.windows] * changes
+        return series

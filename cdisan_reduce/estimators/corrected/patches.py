@@ -10,6 +10,9 @@ Floats = NDArray[Any]  # of single or double precision
 Mask = NDArray[np.bool_]
 
 WHOLE = np.inf
+_BLOCK = 4  # Pixels across the blocks whose errors count as independent: about a speckle.
+_SMOOTH = 2.5  # pixels. What varies more slowly in an image may be a disc.
+_OUTLYING = 3  # sigmas. A pixel of an image that is further out may be a planet.
 _REACH = 5  # standard deviations, beyond which a Gaussian is below 4e-6
 
 
@@ -72,3 +75,28 @@ class Patches:
     def mean(self, maps: Floats, weight: Floats) -> Floats:
         """Return the weighted mean around every pixel."""
         return self.spread(ratio(self.gather(maps * weight), self.gather(weight)))
+
+
+def block_sums(maps: Floats) -> Floats:
+    """Return the sums of some maps over blocks of about a speckle: shape (maps, blocks)."""
+    for axis in (1, 2):
+        maps = np.add.reduceat(maps, np.arange(0, maps.shape[axis], _BLOCK), axis)
+    return maps.reshape(len(maps), -1)
+
+
+def fine_structure(patterns: Floats, image: Floats, weight: Floats) -> Floats:
+    """Return maps of the normal equations that fit an image's fine structure with some patterns.
+
+    They are the weighted products of each two, with the image last. Discs are filtered out, and
+    planets get no weight.
+    """
+    usable, kept = weight > 0, weight
+    both = np.where(usable, [*patterns, image], 0)
+    for _ in range(3):
+        rough = (both - Patches(image.shape, _SMOOTH).mean(both, kept)) * usable
+        products = rough[:, None] * rough * kept
+        total = products.sum(axis=(2, 3))
+        fitted = np.linalg.lstsq(total[:-1, :-1], total[:-1, -1])[0]
+        left = abs(rough[-1] - np.tensordot(fitted, rough[:-1], 1)) * np.sqrt(weight)
+        kept = weight * (left <= _OUTLYING * np.quantile(left[usable], 0.68))
+    return products

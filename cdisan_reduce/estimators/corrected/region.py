@@ -13,7 +13,7 @@ from ...moments.sums import table
 from ...moments.threads import available_cores, in_threads
 from ..least_squares import FieldFit, least_squares_equation
 from ..phases import refine_phases
-from .amplitude import Amplitude
+from .amplitude import Amplitude, windowed
 from .floor import Field
 from .mirror import Mirror, Tile
 from .patches import Floats, Mask, ratio
@@ -146,16 +146,15 @@ def _solve_tile(
 
     def series(slopes: Mapping[str, Floats]) -> NDArray[np.float32]:
         finite = {name: np.where(np.isfinite(each), each, 0) for name, each in slopes.items()}
-        return amplitude.series(finite, measured, tile).astype(np.float32)
+        return amplitude.series(finite, tile)
 
     slopes = found.slopes
     for each, (before, after) in reversed(list(zip(maps, pairwise(stages), strict=True))):
         slopes = each.slopes_before(slopes, before, after)
-    windows = moments.windows
-    counts = windows.of("n").reshape(-1, *moments.shape)[:, *tile]
+    counts = windowed(moments, "n", tile)
     changes = np.zeros((len(counts), len(probes), *n.shape), np.float32)
     for k, d in enumerate(f"d{x}" for x in probes):
-        if d in windows.names:
+        if d in moments.windows.names:
             form = mirror.restatement.form(d) if mirror.is_late else {d: np.ones(1)}
             changes[:, k] = ratio(series(form), counts)
     field = _field(stages[-1], probes, found.phases, changes)

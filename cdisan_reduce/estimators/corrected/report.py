@@ -8,7 +8,7 @@ from ...moments.moments import Moments
 from .amplitude import Amplitude
 from .floor import Floor
 from .mirror import Mirror
-from .patches import Floats, Mask, Patches, ramp, ratio
+from .patches import Floats, Mask, Patches, block_sums, fine_structure, ramp, ratio
 from .region import FIGURES, Region, can_fit, can_restate
 from .widths import ASSUMED, Widths
 
@@ -33,18 +33,30 @@ _ALLOWED = "The corrected image allows for that; I_p1 and I_p2 do not."
 Cards = dict[str, tuple[object, str]]
 
 
+def _share_left(image: Floats, static: Floats, usable: Mask) -> float:
+    """Return the share of the static speckles that is in the image, less two sigmas."""
+    information, score = block_sums(fine_structure(static[None], image, usable * 1.0)[0])
+    share = ratio(score.sum(), information.sum())
+    error = ratio(np.linalg.norm(score - share * information), information.sum())
+    return float(np.sqrt(max(share**2 - 4 * error**2, 0)))
+
+
 def scatter_over_sigma(
-    image: Floats, variance: Floats, static: Floats, usable: Mask
+    image: Floats, variance: Floats, static: Floats, speckles: Floats, usable: Mask
 ) -> float | None:
     """Return by what factor the image's errors exceed its sigma; None if that cannot be told.
 
     Planets and discs scatter the image too. But they are never negative, they take no notice of
     the `static` speckles, and they do not roughen the whole field. Each gives a lower bound.
+    A share of the static speckles that stays is taken to stay of all the `speckles`, although what
+    the moving ones leave is smooth.
     """
     usable = usable & (variance > 0)
     if usable.sum() < _FEWEST_PIXELS:
         return None
     image, sigma = np.where(usable, image, 0), np.sqrt(np.where(usable, variance, np.inf))
+    share = _share_left(image, static, usable)
+    floor = np.sqrt(1 + np.mean((share * speckles / sigma)[usable] ** 2))
     negative = np.sqrt(2 * np.mean(np.minimum(image / sigma, 0)[usable] ** 2))
 
     # A bright planet's rings are rough too, so each outstanding peak excuses its surroundings.
@@ -65,7 +77,7 @@ def scatter_over_sigma(
 
     fine = (image - Patches(image.shape, _SPECKLE).mean(image, weight)) / sigma
     everywhere = np.quantile(abs(fine[usable]), 0.5) / _QUARTER
-    return float(max(negative, speckled, everywhere, 1))
+    return float(max(negative, speckled, everywhere, floor))
 
 
 class Report:
@@ -98,8 +110,7 @@ class Report:
             self._applied |= {
                 k for k, w in (("pixels", widths.pixel), ("bandwidth", widths.band)) if w
             }
-            field = np.einsum("kyx,kayx->ayx", region.field.mean, region.field.inverse)
-            speckles = (field**2).sum(axis=0) + region.field.variance - floor.noise + widths.floor
+            speckles = region.field.static + region.field.variance - floor.noise + widths.floor
             figures["FLOOR"] = float(ratio(widths.floor[usable].sum(), speckles[usable].sum()))
             figures |= {"PIXWIDTH": widths.pixel, "BANDWID": widths.band}
         maps = dict(zip(FIGURES, region.figures[:, usable], strict=True))

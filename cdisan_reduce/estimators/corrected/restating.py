@@ -155,7 +155,7 @@ class _Cumulants:
             left = {e: _expand(self.signal, *[restatement.form(e)] * 2) for e in steps}
             self.states = {e[1:]: self.states[e[1:]] + left[e] / 4 for e in steps}
             gain = self._gain(usable)
-            self._uneven = {e[1:]: gain * means[e] / 2 for e in steps}
+            self._uneven = {e[1:]: gain * means[e] for e in steps}
 
     def _gain(self, usable: Mask) -> float:
         """Return the photon variance of a state over its intensity."""

@@ -9,22 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .floor import Floor
-from .patches import Floats, Mask, Patches, ratio
+from .floor import NOISE_GAIN, Floor
+from .patches import Floats, Mask, Patches, block_sums, fine_structure, ratio
 
 GIVEN, MEASURED, ASSUMED = "given", "measured", "assumed"
 
 _FEWEST_WINDOWS = 10  # Each pixel spends four on its own errors.
-_BLOCK = 4  # Pixels across the blocks whose errors count as independent: about a speckle.
-_SMOOTH = 2.5  # pixels. What varies more slowly in the image may be a disc, and is no evidence.
 _MOST = 4.0, 0.5**2  # The largest plausible squares of the two widths.
 # The rest are empirical.
 _SLOPE_DOUBT = 0.1  # The relative error to allow the regression's slopes, in choosing widths.
 _WIDENED = 2  # And the factor of their variance, as neighbouring blocks share some errors too.
-_PRICE = 12  # The chi-square that a freely fitted width must gain: 3.5 sigma.
+# The chi-squares that a pixel's width other than 0 or 1, and a bandwidth, must gain.
+_PRICE, _BAND_PRICE = 12, 7
 _POINT_PRICE = 4  # And that which pixels without an area must gain, since no camera has them.
-_TELLING = 0.3  # The error of the pixel's area below which it counts as measured.
-_OUTLYING = 3  # sigmas. A pixel of the image that is further out may be a planet.
+_TELLING = 0.2  # The error of the pixel's area below which it counts as measured.
 
 
 class Widths(NamedTuple):
@@ -64,9 +62,7 @@ class _Normal(NamedTuple):
             return cls(np.zeros((2, 2)), np.zeros(2))
         best = np.linalg.solve(total, scores.sum(axis=(-2, -1)))
         left = scores - np.einsum("abyx,b->ayx", matrices, best)
-        for axis in (1, 2):
-            left = np.add.reduceat(left, np.arange(0, left.shape[axis], _BLOCK), axis)
-        spread = np.linalg.solve(total, left.reshape(2, -1))
+        spread = np.linalg.solve(total, block_sums(left))
         covariance = _WIDENED * spread @ spread.T + np.diag((_SLOPE_DOUBT * best) ** 2)
         precision = np.linalg.inv(covariance + 1e-12 * np.diag(_MOST) ** 2)
         return cls(precision, precision @ best)
@@ -85,55 +81,44 @@ class _Normal(NamedTuple):
         return np.where(free, squares.clip(0, _MOST), squares), covariance
 
 
-def _in_time(floor: Floor, errors: Floats, usable: Mask, bandwidth: float) -> _Normal:
+def _in_time(floor: Floor, errors: Floats, usable: Mask) -> _Normal:
     """Regress the image under each window on the floor's two parts."""
     count = len(floor.windows)
     if count < _FEWEST_WINDOWS:
         return _Normal(np.zeros((2, 2)), np.zeros(2))
-    root = np.sqrt(floor.share)[:, None]
-    fields = floor.fields[:, :, usable].astype(float)
-    columns = [root * np.ones(usable.sum()), *(root * fields.swapaxes(0, 1))]
-    columns += [root * (fields**2).sum(axis=1)]
-    both = np.concatenate(
-        [floor.changes()[:, :, usable], errors[floor.windows][:, None, usable]], 1
-    )
-    both = both * root[..., None]
-    # Any error in a pixel's other corrections goes with its own field, so that is taken out.
-    for k, column in enumerate(columns):
-        column = column * ratio(1, np.linalg.norm(column, axis=0))
-        both -= column[:, None] * np.einsum("kp,kap->ap", column, both)
-        columns[k + 1 :] = [c - column * (column * c).sum(axis=0) for c in columns[k + 1 :]]
-    products = np.zeros((3, 3, *usable.shape))
-    products[..., usable] = np.einsum("kap,kbp->abp", both, both)
+    # Each pixel has six series: those two, the image, the field's two components, and its power.
+    fields = floor.fields[:, :, usable]
+    power = (fields**2).sum(axis=1, keepdims=True)
+    series = floor.changes[:, :, usable], errors[floor.windows][:, None, usable], fields, power
+    terms = np.concatenate(series, axis=1).astype(float)
+    terms -= np.tensordot(floor.share, terms, 1)
+    terms = np.moveaxis(terms * np.sqrt(floor.share)[:, None, None], -1, 0)
+    gram = terms.swapaxes(1, 2) @ terms
 
-    # The noise of the neighbouring pixels is in the gradients, and would flatten the slopes.
-    x, y = floor.radius
-    slope = floor.slope
-    levers = np.array([slope, np.array([x, y])[:, None] * (x * slope[0] + y * slope[1])]) / 6
-    noise = floor.noise / 2 * (floor.share @ floor.noise_share) * (1 - len(columns) / count)
-    matrices = (
-        products[:2, :2] - np.einsum("aicyx,bicyx->abyx", levers, levers) * noise * floor.gain
+    # Noise in a pixel's field is noise in its image, and that of its neighbours is in its gradient.
+    noise = floor.noise[usable] / 2 * (floor.share @ floor.noise_share) * (1 - 4 / count)
+    static, levers = floor.static[:, usable], floor.levers()[..., usable]
+    gram[:, 2, 3:5] += 2 * (static * noise).T
+    gram[:, 2, 5] += 4 * noise * (floor.share @ power[:, 0] - noise)
+    gram[:, 2, :2] += (
+        4 * noise[:, None] * np.einsum("aicp,ip,cp->pa", levers, floor.fall[:, usable], static)
     )
-    moving = np.zeros(usable.shape)
-    moving[usable] = products[2, 2][usable]
-    weight = ratio(usable, Patches(usable.shape, 1.0).mean(moving, usable * 1.0))
-    factors = floor.factors(bandwidth)
-    return _Normal.of(
-        matrices * factors * factors[:, None] * weight, products[2, :2] * factors * weight
-    )
+    gram[:, :2, :2] -= np.einsum("aicp,bicp,p->pab", levers, levers, noise * NOISE_GAIN)
+
+    # Any error in a pixel's other corrections goes with its own field, so that is taken out.
+    scale = ratio(1, np.sqrt(np.einsum("pkk->pk", gram[:, 3:, 3:])))
+    own = gram[:, 3:, 3:] * scale[:, None] * scale[..., None] + 1e-9 * np.eye(3)
+    slopes = np.linalg.solve(own, gram[:, 3:, :3] * scale[..., None]) * scale[..., None]
+    products = np.zeros((3, 3, *usable.shape))
+    products[..., usable] = np.moveaxis(gram[:, :3, :3] - gram[:, :3, 3:] @ slopes, 0, -1)
+    rest = np.maximum(products[2, 2], 0)
+    weight = ratio(usable, Patches(usable.shape, 1.0).mean(rest, usable * 1.0))
+    return _Normal.of(products[:2, :2] * weight, products[2, :2] * weight)
 
 
 def _in_space(maps: Floats, image: Floats, usable: Mask) -> _Normal:
     """Regress the fine structure of the image on that of the floor's two parts."""
-    both = np.where(usable, [*maps, image], 0)
-    kept = usable * 1.0
-    for _ in range(3):
-        rough = (both - Patches(image.shape, _SMOOTH).mean(both, kept)) * usable
-        products = rough[:, None] * rough * kept
-        total = products.sum(axis=(2, 3))
-        fitted = np.linalg.lstsq(total[:2, :2], total[:2, 2:])[0]
-        left = abs(rough[2] - np.tensordot(fitted[:, 0], rough[:2], 1))
-        kept = usable * 1.0 * (left <= _OUTLYING * np.quantile(left[usable], 0.68))
+    products = fine_structure(maps, image, usable * 1.0)
     return _Normal.of(products[:2, :2], products[2, :2])
 
 
@@ -142,7 +127,7 @@ def _simplest(evidence: _Normal, given: list[float | None], free: bool) -> tuple
     pixels: dict[float | None, float] = {1.0: 0, 0.0: _POINT_PRICE} | (
         {None: _PRICE} if free else {}
     )
-    bands: dict[float | None, float] = {0.0: 0, None: _PRICE}
+    bands: dict[float | None, float] = {0.0: 0, None: _BAND_PRICE}
     choices: list[dict[float | None, float]] = [
         options if value is None else {value**2: 0}
         for value, options in zip(given, (pixels, bands), strict=True)
@@ -165,23 +150,23 @@ def fit_widths(
     """
     evidence, hint = _Normal(np.zeros((2, 2)), np.zeros(2)), 0.0
     if None in given:
-        evidence = _in_time(floor, errors, usable, 0.0)
+        evidence = _in_time(floor, errors, usable)
     squares, covariance = _simplest(evidence, given, free=True)
-    factors = floor.factors(squares[1] ** 0.5)
-    if given[1] is None:  # The regression's slope holds the higher orders too.
-        for _ in range(3):
-            growth = np.average(factors[1], weights=np.maximum(floor.maps(0)[1], 0) + 1e-300)
-            factors = floor.factors((squares[1] / growth) ** 0.5)
-        squares[1] /= growth
-    unknown = evidence.solved([None if value is None else value**2 for value in given])[1]
+    # The regression's slope for the band holds the higher orders too.
+    growth, lowest = 1.0, np.maximum(floor.maps(0)[1], 0)
+    for _ in range(3):
+        band = (squares[1] / growth) ** 0.5 if given[1] is None else given[1]
+        growth = max(float(ratio((floor.factors(band)[1] * lowest).sum(), lowest.sum())), 1)
+    squares[1] /= growth if given[1] is None else 1
     maps = floor.maps(squares[1] ** 0.5)
     # A bandwidth is as well known as the pixel's area is, if its floor is.
     worth = np.array([1, ratio(maps[1].sum(), maps[0].sum())])
-    telling = np.sqrt(unknown.diagonal()) * worth < _TELLING
-    telling |= covariance.diagonal() > 0
+    telling = evidence.matrix.diagonal() * _TELLING**2 > worth**2
+    telling |= (covariance.diagonal() > 0) | [value is not None for value in given]
     if not telling.all():
         fixed = [value**0.5 if told else None for value, told in zip(squares, telling, strict=True)]
-        seen = _simplest(_in_space(maps, image, usable), fixed, free=False)[0]
+        both = _Normal(*map(np.add, evidence, _in_space(maps, image, usable)))
+        seen = _simplest(both, fixed, free=False)[0]
         squares[0], hint = seen[0], 0.0 if telling[1] else seen[1] ** 0.5
     first, second = (
         GIVEN if value is not None else MEASURED if told else ASSUMED
@@ -193,4 +178,7 @@ def fit_widths(
     least = np.minimum(ratio((_SLOPE_DOUBT * squares) ** 2, covariance.diagonal()), 1)
     scaled = maps * np.sqrt((1 - least) / _WIDENED)[:, None, None]
     variance = variance + np.einsum("ayx,ab,byx->yx", scaled, covariance, scaled)
+    if given[1] is None and not band:  # What is too slight to correct may still count as an error.
+        best, doubt = evidence.solved([pixel**2, None])
+        variance += max(best[1] - doubt[1, 1] ** 0.5, 0) ** 2 * maps[1] ** 2
     return Widths(pixel, band, (first, second), level, variance, hint)
