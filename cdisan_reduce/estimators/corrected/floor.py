@@ -31,9 +31,9 @@ _MENDING_ROUNDS = 8  # In filling bad pixels. A single one takes one round.
 _HIGHER_ORDER = 0.1
 # These are empirical. The pixels over which the turn of the field's phase, and the level of the
 # speckles, are averaged. The likely relative errors of the static and of the moving field's floor,
-# and how they grow with the share that a band hides.
+# how they grow with the square of the share that a band hides, and that of light beyond the probes.
 _TURN_WIDTH, _HALO_WIDTH = 4, 6
-_DOUBT, _MOVING_DOUBT, _BLUR_DOUBT = 0.05, 0.08, 0.3
+_DOUBT, _MOVING_DOUBT, _BLUR_DOUBT, _UNSEEN_DOUBT = 0.05, 0.08, 0.7, 1.7
 _CHECKER = np.array([1, -4, 6, -4, 1]) / 70**0.5  # On both axes, it passes only white noise.
 _CUBIC = np.array([-1, 4, 0, 4, -1]) / 6
 
@@ -258,8 +258,8 @@ class Floor:
         doubts = (
             _DOUBT * static,
             _MOVING_DOUBT * moving,
-            _BLUR_DOUBT * blur * level,
-            unseen * self._halo,
+            _BLUR_DOUBT * blur**2 * level,
+            _UNSEEN_DOUBT * unseen * self._halo,
         )
         return level, np.square(doubts).sum(axis=0)
 

@@ -34,11 +34,11 @@ Cards = dict[str, tuple[object, str]]
 
 
 def _share_left(image: Floats, static: Floats, usable: Mask) -> float:
-    """Return the share of the static speckles that is in the image, less two sigmas."""
+    """Return the share of the static speckles that is in the image, beyond its own error."""
     information, score = block_sums(fine_structure(static[None], image, usable * 1.0)[0])
     share = ratio(score.sum(), information.sum())
     error = ratio(np.linalg.norm(score - share * information), information.sum())
-    return float(np.sqrt(max(share**2 - 4 * error**2, 0)))
+    return float(np.sqrt(max(share**2 - error**2, 0)))
 
 
 def scatter_over_sigma(
