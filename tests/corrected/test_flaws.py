@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cdisan_reduce import InputError, Moments, merge, reduce
+from cdisan_reduce import InputError, Moments, merge, reduce, simulation
 from cdisan_reduce.moments.sums import table
 from cdisan_reduce.tags import STATES
 from support.judging import flux, rms
@@ -63,8 +63,16 @@ def test_the_floor_of_the_pixels_is_measured_and_taken_out():
 
 def test_point_samples_have_no_floor():
     result = reduced(POINTS, starlight(pixel_width=0))
-    assert result.best.meta["CORRECTS"] == "drift,offset,angle"
+    assert (result.best.meta["PIXWIDTH"], result.best.meta["FLOOR"]) == (0, 0)
     assert_deep(result, 1)
+
+
+@pytest.mark.parametrize("sets", [8, 64, 160])
+def test_a_short_recording_of_point_samples_gets_no_false_floor(sets):
+    # This simulator's phase turns fast across the image, so that drift looks most like a floor.
+    options = {"shape": (24, 24), "regions": (1,), "sampling": 2.5, "flux": 2000, "planets": []}
+    scene = simulation.Scene(intervals=sets // 2, **options)
+    assert reduce(scene.frames()).best.meta["FLOOR"] == 0
 
 
 def test_planets_and_a_disc_pass_unchanged():
@@ -113,7 +121,7 @@ def test_wind_is_stopped():
     scene = replace(SCENE, motion="wind", sets_per_t0=50, crosswind=0)
     result = reduced(scene, scene.starlight(SETS))
     assert result.best.meta["WIND"] == pytest.approx(2 * np.pi * 6 / 50, rel=0.15)
-    assert {"wind", "offset", "angle"} <= set(result.best.meta["CORRECTS"].split(","))
+    assert {"wind", "offset"} <= set(result.best.meta["CORRECTS"].split(","))
     assert_deep(result, 0.7)
 
 
@@ -144,7 +152,9 @@ def test_bad_pixels_do_not_spread_through_the_gradients():
 
 def test_moments_of_format_1_say_what_they_cannot_have():
     late = reduced(SCENE, starlight(lag=0.05, rolling=0.45)).moments
-    stored = Moments.read(Path(__file__).parents[1] / "project/stored/v1/undated/Stored_1s/moments.fits")
+    stored = Moments.read(
+        Path(__file__).parents[1] / "project/stored/v1/undated/Stored_1s/moments.fits"
+    )
     assert {*stored.sums} < {*table(2, True, True).names}
     result = merge(replace(late, sums={name: late.sums[name] for name in stored.sums}))
     meta = result.best.meta

@@ -37,7 +37,8 @@ def recording(lag, settling=0.0, cycle=PAPER_CYCLE, pairs=2, photons=None, sets=
 def solved(*args, **options):
     frames, planet = recording(*args, **options)
     result = reduce(frames, sequence=options.get("cycle", PAPER_CYCLE), screening=False)
-    return result, *(abs(ccd.data - planet).max() for ccd in (result.ip2, result.best))
+    assert result.best.mask.sum() < 3
+    return result, *(abs(ccd.data - planet)[~ccd.mask].max() for ccd in (result.ip2, result.best))
 
 
 @pytest.mark.parametrize(

@@ -31,9 +31,10 @@ _MENDING_ROUNDS = 8  # In filling bad pixels. A single one takes one round.
 _HIGHER_ORDER = 0.1
 # These are empirical. The pixels over which the turn of the field's phase, and the level of the
 # speckles, are averaged. The likely relative errors of the static and of the moving field's floor,
-# how they grow with the square of the share that a band hides, and that of light beyond the probes.
+# how they grow with the square of the share that a band hides: in all, and for weak probes.
 _TURN_WIDTH, _HALO_WIDTH = 4, 6
-_DOUBT, _MOVING_DOUBT, _BLUR_DOUBT, _UNSEEN_DOUBT = 0.05, 0.08, 0.7, 1.7
+_DOUBT, _MOVING_DOUBT, _BLUR_DOUBT, _UNSEEN_DOUBT = 0.05, 0.08, 0.7, 4
+_SATURATED = 0.55  # The lowest order overstates a larger share than this.
 _CHECKER = np.array([1, -4, 6, -4, 1]) / 70**0.5  # On both axes, it passes only white noise.
 _CUBIC = np.array([-1, 4, 0, 4, -1]) / 6
 
@@ -69,6 +70,8 @@ class Field(NamedTuple):
         The map from ``d_X`` to the field's two components, shape (pairs, 2, ny, nx).
     variance : ndarray
         That of the field from set to set, noise included.
+    noise : ndarray
+        The most that noise can add to it, by the halves; infinite without them.
     """
 
     mean: Floats
@@ -76,6 +79,7 @@ class Field(NamedTuple):
     changes: NDArray[np.float32]
     inverse: Floats
     variance: Floats
+    noise: Floats
 
     @property
     def static(self) -> Floats:
@@ -148,6 +152,7 @@ class Floor:
         self._inverse = np.where(usable, field.inverse, 0).astype(np.float32)
         sets = gram.sum(axis=1)
         self.windows = np.flatnonzero(sets > 0) if sets.sum() > 1 else np.arange(0)
+        self.sets = float(sets.sum())
         self.share = sets[self.windows] / sets.sum()
         # A window's mean has this share of one set's noise, once the overall mean is taken off.
         self.noise_share = gram.diagonal()[self.windows] / sets[self.windows] ** 2 - 1 / sets.sum()
@@ -169,6 +174,10 @@ class Floor:
             for total, white in ((power, self._static_noise), (self._slow, self._slow_noise))
         ]
         self.resolved, self.moves = min(self._white_shares) < _WHITE, self._white_shares[1] < _WHITE
+        # Fine speckles leak into the measure of white noise, and drift into that of the halves.
+        self.noise = np.fmin(self.noise, np.maximum(field.noise, 0))
+        self._slow_noise = self.noise * (self.share @ self.noise_share)
+        self._static_noise = np.fmin(self._static_noise, np.maximum(field.noise, 0) / sets.sum())
         if self.resolved:
             self._measure(field, mean, changes, _mended(field.denominator, known))
 
@@ -258,8 +267,8 @@ class Floor:
         doubts = (
             _DOUBT * static,
             _MOVING_DOUBT * moving,
-            _BLUR_DOUBT * blur**2 * level,
-            _UNSEEN_DOUBT * unseen * self._halo,
+            _BLUR_DOUBT * np.minimum(blur, _SATURATED) ** 2 * level,
+            np.minimum(_UNSEEN_DOUBT * blur**2, 1) * unseen * self._halo,
         )
         return level, np.square(doubts).sum(axis=0)
 

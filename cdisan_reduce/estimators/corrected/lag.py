@@ -21,6 +21,7 @@ _FEWEST_PIXELS = 12  # They are about one speckle.
 _SMALLEST = 0.002  # frames. A lag, or a range of lags, below this leaves 0.3% of the speckles.
 _LEAST_SETTLING = 0.01  # frames. A shorter time constant is as good as a lag.
 _LONGEST_SETTLING = 1.0  # frames. A slower mirror never takes the shapes that it is told to.
+_QUIETEST = 0.3  # No pixel counts as having less than this share of the typical noise.
 _MOST = 0.9  # frames. Beyond this a lag is a slip of the sequence, which screening finds.
 _STEP, _ROUNDS = 1e-4, 12  # Of the numerical derivatives, and of Gauss-Newton.
 # These are empirical: the chi-square that each parameter must gain, allowing for errors that a
@@ -119,7 +120,9 @@ def fit_mirror(moments: Moments, probed: Mask) -> Mirror:
     steps, levels = means(cycle.steps), means(cycle.levels[1:])
     noise = means([f"v{x}" for x in moments.probes]).mean(axis=0) / 2
     noise -= (steps[1 - len(known) :] ** 2).mean(axis=0) * (1 - 1 / n)
-    weight = (np.maximum(noise, 0) / n + (PRECISION * levels[0]) ** 2) ** -0.5
+    weight = (
+        np.maximum(noise, max(_QUIETEST * np.median(noise), 0)) / n + (PRECISION * levels[0]) ** 2
+    ) ** -0.5
     # A camera may give alternate frames another bias, which is the same in every state.
     data = (steps - steps.mean(axis=0)) * weight, levels * weight
     rows, columns = (

@@ -119,7 +119,9 @@ def _field(means: Means, probes: str, phases: Floats, changes: NDArray[np.float3
         (inverse[j] * inverse[k]).sum(axis=0) * central(means, f"d{x}", f"d{y}")
         for (j, x), (k, y) in product(enumerate(probes), repeat=2)
     )
-    return Field(mean, denominator, changes, inverse, np.asarray(variance))
+    halves = np.array([means.get(f"v{x}", np.full(mean.shape[1:], np.inf)) for x in probes])
+    noise = ((inverse**2).sum(axis=1) * halves / 4).sum(axis=0)
+    return Field(mean, denominator, changes, inverse, np.asarray(variance), noise)
 
 
 def _solve_tile(

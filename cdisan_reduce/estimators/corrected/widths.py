@@ -18,6 +18,7 @@ _FEWEST_WINDOWS = 10  # Each pixel spends four on its own errors.
 _MOST = 4.0, 0.5**2  # The largest plausible squares of the two widths.
 # The rest are empirical.
 _SLOPE_DOUBT = 0.1  # The relative error to allow the regression's slopes, in choosing widths.
+_DRIFT_DOUBT = 0.7  # The error of the pixel's area from windows of one set each.
 _WIDENED = 2  # And the factor of their variance, as neighbouring blocks share some errors too.
 # The chi-squares that a pixel's width other than 0 or 1, and a bandwidth, must gain.
 _PRICE, _BAND_PRICE = 12, 7
@@ -54,8 +55,8 @@ class _Normal(NamedTuple):
     score: Floats
 
     @classmethod
-    def of(cls, matrices: Floats, scores: Floats) -> "_Normal":
-        """Pool equations for each pixel. Their scatter between blocks gives the errors."""
+    def of(cls, matrices: Floats, scores: Floats, doubt: Floats | float = 0.0) -> "_Normal":
+        """Pool equations for each pixel. The errors are their scatter, and `doubt`."""
         total = matrices.sum(axis=(-2, -1))
         scale = np.sqrt(np.maximum(total.diagonal(), 0))
         if not (scale.all() and abs(total[0, 1]) < scale.prod()):
@@ -63,7 +64,7 @@ class _Normal(NamedTuple):
         best = np.linalg.solve(total, scores.sum(axis=(-2, -1)))
         left = scores - np.einsum("abyx,b->ayx", matrices, best)
         spread = np.linalg.solve(total, block_sums(left))
-        covariance = _WIDENED * spread @ spread.T + np.diag((_SLOPE_DOUBT * best) ** 2)
+        covariance = _WIDENED * spread @ spread.T + np.diag((_SLOPE_DOUBT * best) ** 2 + doubt**2)
         precision = np.linalg.inv(covariance + 1e-12 * np.diag(_MOST) ** 2)
         return cls(precision, precision @ best)
 
@@ -113,7 +114,10 @@ def _in_time(floor: Floor, errors: Floats, usable: Mask) -> _Normal:
     products[..., usable] = np.moveaxis(gram[:, :3, :3] - gram[:, :3, 3:] @ slopes, 0, -1)
     rest = np.maximum(products[2, 2], 0)
     weight = ratio(usable, Patches(usable.shape, 1.0).mean(rest, usable * 1.0))
-    return _Normal.of(products[:2, :2] * weight, products[2, :2] * weight)
+    # In short windows the field's drift within a set does not cancel, and passes for a floor.
+    sizes = floor.maps(0).sum(axis=(1, 2))
+    doubt = ratio(_DRIFT_DOUBT * count / floor.sets * sizes[0], sizes)
+    return _Normal.of(products[:2, :2] * weight, products[2, :2] * weight, doubt)
 
 
 def _in_space(maps: Floats, image: Floats, usable: Mask) -> _Normal:
