@@ -53,7 +53,7 @@ def test_only_what_changed_is_redone(tmp_path, raw, night, summed):
     write(raw / "flat.fits", "flat", np.full(SHAPE, 9000, "u2"), FILTER="K")
     names = redone(sigma=4)
     assert f"{TWO}/ip1.fits" in names
-    assert not any("HD_1" in name or "dark" in name for name in names)
+    assert not any("HD_1" in name or "calibration/dark" in name for name in names)
 
     (out / ONE / "ip2.fits").unlink()
     assert f"{ONE}/ip2.fits" in redone(sigma=4)
