@@ -1,5 +1,7 @@
 """Where north is: by preset, by option and by WCS, and what is said where it is not known."""
 
+from unittest import mock
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -159,9 +161,10 @@ def test_one_angle_for_a_long_file_is_carried_through_it(tmp_path):
     assert_north(reduce(path, instrument="nirc2", derotate=True, **QUICK).ip2)
 
 
-def night_of(cdisan, raw, *options):
+def night_of(cdisan, raw):
     more = ("--fwhm", 3, "--center", "20,18", "--no-corrected", "--no-screening")
-    status, _, log = cdisan("night", raw, "-o", raw / "../out", *more, *options)
+    with mock.patch("cdisan_reduce.night.passes.draw_pictures", return_value=([], {})):
+        status, _, log = cdisan("night", raw, "-o", raw / "../out", "--debias", "none", *more)
     assert status == 0, log
     return CCDData.read(next((raw / "../out").glob("*/star*/ip2.fits"))), log
 
