@@ -1,6 +1,6 @@
 """Measure false alarms, the mask, limits and vetting, on recordings simulated through optics.
 
-    python benchmarks/detection.py FOLDER [--recordings 100] [--first-seed 1000] [--case NAME ...]
+    python benchmarks/detection.py FOLDER [--recordings 100] [--first-seed 2000] [--case NAME ...]
 
 Each recording is planet-free, and goes through `reduce`, `remove_bias` and `detect`, as in a night.
 Even seeds have 4e5 photons a frame at the star's peak, and odd ones 2e7. FOLDER keeps the products,
@@ -122,7 +122,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--recordings", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--case", nargs="+", choices=CASES, default=list(CASES))
     args = parser.parse_args()
     logging.disable(logging.WARNING)

@@ -204,7 +204,8 @@ def detect(
         return _any_snr(candidate) >= (threshold or 0) and candidate.sigma >= (sigma or -np.inf)
 
     found = [*filter(is_listed, search.secure + search.faint(threshold or 0, sigma or 0))]
-    rows = sorted(zip(found, map(Vetter(search).vet, found), strict=True), key=_rank)
+    vetter = Vetter(search, after_adi="ADI" in ccd.meta)
+    rows = sorted(((candidate, vetter.vet(candidate)) for candidate in found), key=_rank)
     if untested := sum(vetting.verdict == "untested" for _, vetting in rows):
         notes.append(
             f"{untested} bright source(s) cannot be tested, because the noise around them "

@@ -14,6 +14,7 @@ from astropy.nddata import CCDData
 from ..errors import InputError
 from ..estimators.parts import PARTS
 from ..geometry import Bools, Floats, Point
+from ..io.cards import number
 from ..io.products import read_product
 from ..products.reduction import parts_cube
 from .combine import Combiner
@@ -42,14 +43,14 @@ def sky_parts(
     """Derotate each part of the `count` blocks that make up an `image`, about their `center`."""
     blocks, planes, cards = iter(blocks), [], {}
     star = image.meta["STARX"], image.meta["STARY"]
-    for number, members in enumerate(np.array_split(range(count), min(PARTS, count)), 1):
+    for part, members in enumerate(np.array_split(range(count), min(PARTS, count)), 1):
         combiner, angles = Combiner(center, image.shape, star), []
         for block, angle, _ in islice(blocks, len(members)):
             combiner.add(block, angle)
             angles.append(angle)
         planes.append(combiner.result()[0])
-        cards[f"ANGBEG{number}"] = (angles[0], "[deg] by which its first block was turned")
-        cards[f"ANGEND{number}"] = (angles[-1], "[deg] by which its last block was turned")
+        cards[f"ANGBEG{part}"] = (angles[0], "[deg] by which its first block was turned")
+        cards[f"ANGEND{part}"] = (angles[-1], "[deg] by which its last block was turned")
     cube = parts_cube(np.array(planes), image)
     cube.meta.update(cards)
     return cube
@@ -61,8 +62,8 @@ class Context:
 
     Attributes
     ----------
-    probed : bool
-        Whether the image comes from CDI at all.
+    sets : float
+        The sets in the recording, or 0 if the image does not come from CDI.
     coherent : ndarray
         The speckles that were taken out, with NaN where masked.
     parts : ndarray
@@ -71,7 +72,7 @@ class Context:
         If the field turned, the degrees by which each part's first and last blocks were turned.
     """
 
-    probed: bool = False
+    sets: float = 0
     coherent: Floats | None = None
     parts: Floats | None = None
     angles: Floats | None = None
@@ -128,4 +129,4 @@ def context_of(image: Any, ccd: CCDData, reduction: Any) -> Context:
             "The coherent image and the parts of the recording are not at hand, so they are not "
             "used. Give `reduction`."
         )
-    return Context(True, **found)
+    return Context(number(ccd.meta, "NSETS") or 0, **found)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import ndimage, special
 
+from ..estimators.variance import ENOUGH_SETS
 from ..geometry import Bools, Floats
 
 FEWEST_SAMPLES = 2.0
@@ -31,8 +32,9 @@ _RING_WIDTH, _PATCH_WIDTH = 1.5, 6.0  # FWHM
 # In recordings simulated through optics the heights have a kurtosis of 3.2 to 3.7, because each
 # speckle's variance is itself measured. And on the rim of the probed region the corrections are
 # extrapolated, which gave peaks of up to 7.6 times the noise. These margins were chosen on other
-# seeds than those of ``benchmarks/detection.py``. The first makes the threshold at least 5.7.
-_MOST_SAMPLES, _RIM_MARGIN = 50.0, 0.4
+# seeds than those of ``benchmarks/detection.py``.
+_MOST_SAMPLES, _MOST_SAMPLES_IF_SHORT = 50.0, 27.0  # 5 sigma is then an S/N of 5.7, and of 6.4
+_RIM_MARGIN = 0.4
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,11 @@ class Noise:
     samples: Floats
     excess: Floats
 
-    def with_margins(self, depth: Floats) -> "Noise":
+    def with_margins(self, depth: Floats, sets: float) -> "Noise":
         """Allow for the tails of CDI's errors, given each pixel's FWHMs from the mask."""
+        most = _MOST_SAMPLES if sets >= ENOUGH_SETS else _MOST_SAMPLES_IF_SHORT
         rim = 1 + _RIM_MARGIN * np.exp(-(depth**2))
-        return Noise(self.factor * rim, np.minimum(self.samples, _MOST_SAMPLES), self.excess)
+        return Noise(self.factor * rim, np.minimum(self.samples, most), self.excess)
 
 
 def _regress(design: Floats, squares: Floats) -> tuple[Floats, float]:
@@ -97,6 +100,15 @@ class NoiseModel:
             return np.random.default_rng(0).choice(rows, _MOST_PIXELS, replace=False)
         return rows
 
+    def _held(self, rows: np.ndarray) -> Floats:
+        """Return the terms, with the profile held level beyond the separations of the `rows`."""
+        terms, profile = self._terms.copy(), slice(_MOST_RADIAL_TERMS + 1)
+        along = terms[:, 1]
+        for sign in (1, -1):
+            last = rows[np.argmax(sign * along[rows])]
+            terms[sign * along > sign * along[last], profile] = terms[last, profile]
+        return terms
+
     def _spread(self, values: Floats) -> Floats:
         image = np.full(self._covered.shape, np.nan)
         image[self._covered] = values
@@ -109,7 +121,7 @@ class NoiseModel:
         if samples > 8 * _SAMPLES_PER_TERM:
             columns += self._maps
         logs = np.log(np.maximum(np.abs(pulls[self._covered][rows]), floor)) - _LOG_OF_GAUSSIAN
-        terms = self._terms[:, columns]
+        terms = self._held(rows)[:, columns]
         return self._spread(np.exp(terms @ np.linalg.lstsq(terms[rows], logs, 1e-6)[0]))
 
     def _choose(self, terms: Floats, squares: Floats, samples: float) -> tuple[list[int], Floats]:
@@ -153,12 +165,15 @@ class NoiseModel:
         chosen, coefficients = self._choose(
             self._terms[rows], squares[self._covered][rows], samples
         )
-        terms = self._terms[:, chosen]
+        terms = self._held(rows)[:, chosen]
         variance = self._spread(np.exp(terms @ coefficients))
         spread = np.linalg.pinv(terms[rows].T @ terms[rows] / len(rows), hermitian=True)
         leverage = np.sum(terms @ spread * terms, axis=1)
         freedom = self._spread((samples - len(chosen) + 1) / leverage)
         variance *= samples / (samples - len(chosen) + 1)
+        if len(chosen) > 1:
+            # Where few samples hold a supple profile, it may plunge.
+            variance = np.where(freedom < _SAMPLES_PER_TERM, np.fmax(variance, rough**2), variance)
 
         ratio, excess = np.where(used, squares / variance, 0), np.ones(used.shape)
         for total, count in zip(self._pools(ratio), self._pools(used.astype(float)), strict=True):

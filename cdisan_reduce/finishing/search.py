@@ -181,8 +181,8 @@ class Search:
     def _fit_noise(self) -> None:
         self._pulls, empty, samples, floor = self._sample()
         self.noise: Noise = self._model.fit(self._pulls, empty, samples, floor)
-        if self.context.probed:
-            self.noise = self.noise.with_margins(self.depth / self._fwhm)
+        if self.context.sets:
+            self.noise = self.noise.with_margins(self.depth / self._fwhm, self.context.sets)
 
     @property
     def sigma(self) -> Floats:

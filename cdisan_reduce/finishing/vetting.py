@@ -21,6 +21,7 @@ DETECTION_SIGMA = 5.0
 # A planet fails a test by the first number of sigmas once in 700 times, and never by the second.
 _DOUBT, _FAILURE = 3.0, 5.0
 _SHAPE_LEEWAY = 0.1  # of the width: an inexact FWHM, a band, or smearing within a block
+_ADI_SHAPE_LEEWAY = 0.2  # ADI takes the sides off a planet, as off beta Pictoris b
 _LIGHT_LEEWAY = 0.2  # of the height, from part to part: seeing, cloud, and what ADI takes
 _SKY_LEEWAY = 0.1  # of the motion of a source that is fixed on the detector
 _ALIKE = 0.8  # a correlation with the speckles that few planets reach by chance
@@ -52,7 +53,8 @@ def _in_sigma(chi_squared: float, freedom: int) -> float:
 class Vetter:
     """Tests the candidates of a `search`, with as much context as it has."""
 
-    def __init__(self, search: Search):
+    def __init__(self, search: Search, after_adi: bool):
+        self._shape_leeway = _ADI_SHAPE_LEEWAY if after_adi else _SHAPE_LEEWAY
         context = self._context = search.context
         self._search = search
         self._good, self._fwhm, self._sigma = search.apertures.good, search.star.width, search.sigma
@@ -88,7 +90,7 @@ class Vetter:
         response = stamp.response(np.array([psf, along_x, along_y, *changes]), self._sigma)
         height, departure = response[0] @ pulls, response[3:] @ pulls
         covariance = stamp.covariance(response, self._pulls, self._fwhm)[3:, 3:]
-        covariance += (_SHAPE_LEEWAY * height) ** 2 * np.eye(len(changes))
+        covariance += (self._shape_leeway * height) ** 2 * np.eye(len(changes))
         return _in_sigma(float(departure @ np.linalg.pinv(covariance) @ departure), len(changes))
 
     def _speckle_likeness(self, source: Source, whole: Floats) -> tuple[float, float]:

@@ -38,11 +38,11 @@ def test_a_hot_pixel_and_a_streak_have_not_the_shape_of_a_planet():
     data[12, 20] += 100
     data += 15 * sum(spot(shape, 14 + step, 44, 3) for step in np.arange(-3, 3.1))
     table = detect(data, fwhm=3)
-    assert (table[0]["verdict"], round(table[0]["x"])) == ("credible", 45)
-    assert table[0]["shape_misfit"] < 3 < 5 < at(table, 20, 12)["shape_misfit"]
-    assert at(table, 20, 12)["verdict"] == "rejected"
-    assert "credible" not in table["verdict"][1:]
-    assert np.isnan(table[0]["presence"])
+    (planet,) = table[table["verdict"] == "credible"]
+    assert (round(planet["x"]), np.isnan(planet["presence"])) == (45, True)
+    assert planet["shape_misfit"] < 3 < 5 < at(table, 20, 12)["shape_misfit"]
+    assert at(table, 20, 12)["verdict"] == table[-1]["verdict"] == "rejected"
+    assert "shape" in at(table, 14, 44)["reason"]
 
 
 def test_a_source_beside_the_mask_is_doubtful():
