@@ -74,13 +74,17 @@ def _error_of_denominator(moments: Moments, x: str, usable: Bools) -> Floats:
     return np.sqrt(variance)
 
 
-def _probe_intensity(moments: Moments, usable: Bools) -> Floats:
-    """Return the intensity of the second-brightest probe, or zero unless two are significant."""
-    rounding, intensities = 1e-9 * np.abs(moments.mean("i0")), []
+def _probe_intensity(moments: Moments, usable: Bools) -> tuple[Floats, Floats]:
+    """Return the second-brightest probe's intensity, or zero unless two are significant.
+
+    The second map is the significance of the second most significant probe.
+    """
+    rounding, intensities, sigmas = 1e-9 * np.abs(moments.mean("i0")), [], []
     for x in moments.probes:
         total, error = moments.mean(f"s{x}"), _error_of_denominator(moments, x, usable)
         intensities.append(np.where(total > np.maximum(_SIGMAS * error, rounding), total / 2, 0))
-    return np.sort(intensities, axis=0)[-2] * usable
+        sigmas.append(np.nan_to_num(total / error, posinf=1e30))
+    return np.sort(intensities, axis=0)[-2] * usable, np.sort(sigmas, axis=0)[-2]
 
 
 def _typical(values: Floats) -> float:
@@ -174,7 +178,7 @@ def probed_pixels(moments: Moments) -> Bools:
         return usable
     fwhm = max(float(moments.header.get("FWHM", _USUAL_FWHM)), 2)
     with np.errstate(divide="ignore", invalid="ignore"):
-        probe = _probe_intensity(moments, usable)
+        probe, sigmas = _probe_intensity(moments, usable)
         if not (seen := probe > 0).any():
             return seen
         # The median keeps one wild pixel from setting the level around it.
@@ -188,6 +192,9 @@ def probed_pixels(moments: Moments) -> Bools:
         most = max(_GLARE_FACTOR * np.median(glare[strong]), _HARMLESS_RATIO)
         matched = _mostly(seen & (glare < most), seen) & (glare < _SPECKLE_PEAK * most)
         even = _even_over_odd(moments)
+    if np.median(sigmas[strong]) < 2 * _SIGMAS:
+        # Noise decides which pixels pass, so those that narrowly fail are no edge of a plateau.
+        usable &= seen | (sigmas < _SIGMAS / 2)
     usual = _EVEN_FACTOR * np.median(even[strong])
     sound = seen & (strong | matched) & _mostly(even <= max(usual, _HARMLESS_RATIO), seen)
     good = _plateaus(sound & (probe > _EDGE * nearby), usable, _PLATEAU * fwhm)

@@ -35,3 +35,11 @@ def test_a_region_narrows_the_mask_and_outlasts_merging(tmp_path):
     assert not whole.ip1.mask[~region].all()
     for image in (part.ip1, merge(part.moments).ip1):
         np.testing.assert_array_equal(image.mask, whole.ip1.mask | ~region)
+
+
+def test_probes_at_the_edge_of_significance_keep_the_pixels_that_pass():
+    """Each probe stands 5.5 sigma above zero, so noise scatters the pixels that reach 5."""
+    rng = np.random.default_rng(4)
+    frames = np.tile([0, 0.7, 0.7, 0.7, 0.7], 100)[:, None, None] + rng.normal(size=(500, 30, 30))
+    image = reduce(frames, sequence="0,1+,1-,2+,2-", corrected=False).ip1
+    assert 0.2 < np.mean(~image.mask) < 0.7
