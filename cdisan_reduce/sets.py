@@ -8,6 +8,10 @@ from numpy.typing import NDArray
 
 from .tags import SKIP
 
+ENOUGH_SETS = 500
+"""From this many sets up, simulated errors over their sigma scatter by 0.85 to 1.15."""
+PARTS = 4
+"""The parts of a recording. A source of 5 sigma still has 2.5 in each."""
 # The types that a buffer may have. Single precision holds the first five exactly.
 STORED_TYPES = ("i1", "u1", "i2", "u2", "f4", "i4", "u4", "i8", "u8", "f8")
 

@@ -135,7 +135,8 @@ def inject(
     settings = load_settings(config, INJECTING, **options)
     truth_path = Path(output) / TRUTH_NAME
     check_outputs([truth_path], inputs=settings.files, overwrite=overwrite)
-    jobs = prepare_bands(inputs, replace(settings, window=None))  # The copies are of whole frames.
+    # The copies are of whole frames, and the PSF is there for its shape.
+    jobs = prepare_bands(inputs, replace(settings, window=None, card_first=True))
     painters = [_Painter(job, rotate) for job in jobs]
     of_cube = defaultdict(list)
     for painter in painters:

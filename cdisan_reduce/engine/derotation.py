@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 
 from .. import dq
 from ..estimators.paper import equation
-from ..estimators.variance import ENOUGH_SETS
 from ..finishing.adi import LEAST_THROUGHPUT, MODES_AFTER_CDI, Adi, record_throughput
 from ..finishing.combine import LOSS_TO_MENTION, Block, Combiner, padded_grid
 from ..finishing.context import sky_parts
@@ -33,6 +32,7 @@ from ..instrument import sky
 from ..instrument.psf import model_psf
 from ..moments.moments import Moments
 from ..products.reduction import IMAGES, Reduction
+from ..sets import ENOUGH_SETS
 from .block_cube import write_block_cube
 from .drift import Drift, Tracker
 from .job import Job

@@ -121,7 +121,7 @@ def job_for(source: Source, settings: Settings, inputs: Any = None) -> Job:
 def _job_for(source: Source, settings: Settings, inputs: Any) -> Job:
     band, shape, cards = source.band, source.shape, settings.card_names
     header = unprobed_header(source, cards, settings.exposures)
-    given = {name: getattr(settings, name) for name in options_of("calibration")}
+    given = {name: getattr(settings, name) for name in (*options_of("calibration"), "card_first")}
     calibration = load_calibration(band.frame_shape, header, cards=cards, band=band, **given)
     unit, peak, gain = calibration.unit, calibration.psf_peak, calibration.gain
     header, star, notes = place_star(header, band, settings, calibration)

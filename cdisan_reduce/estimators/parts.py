@@ -8,10 +8,8 @@ import numpy as np
 
 from ..geometry import Floats
 from ..moments.moments import Moments
+from ..sets import PARTS
 from .paper import equation
-
-PARTS = 4
-"""The parts of a recording. A source of 5 sigma still has 2.5 in each."""
 
 
 def part_changes(moments: Moments) -> Floats:

@@ -13,7 +13,6 @@ from scipy.ndimage import correlate1d
 
 from ..moments.moments import Moments
 
-ENOUGH_SETS = 500
 _SMOOTHEST = 1  # sines, and cosines, that count as zero frequency
 # The tapers that measure how the power rises with frequency. Drift's rises as its square, so the
 # smoothest hold this share of what these have beyond them.

@@ -12,11 +12,11 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from ..errors import InputError
-from ..estimators.parts import PARTS
 from ..geometry import Bools, Floats, Point
 from ..io.cards import number
 from ..io.products import read_product
 from ..products.reduction import parts_cube
+from ..sets import PARTS
 from .combine import Combiner
 from .image import Planes
 from .noise import local_mean

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import ndimage, special
 
-from ..estimators.variance import ENOUGH_SETS
 from ..geometry import Bools, Floats
+from ..sets import ENOUGH_SETS
 
 FEWEST_SAMPLES = 2.0
 """The degrees of freedom that a test needs. Three apertures on a ring give as many."""

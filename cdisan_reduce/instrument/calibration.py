@@ -238,6 +238,7 @@ def load_calibration(
     em_gain: float | None = None,
     match_calibrations: bool = True,
     band: Band | None = None,
+    card_first: bool = False,
 ) -> Calibration:
     """Load and check the calibrations of a recording, by the rules on the calibration page.
 
@@ -262,6 +263,8 @@ def load_calibration(
         Whether the calibrations' cards must agree with those of the frames.
     band : Band, optional
         Which band to take from calibrations that hold several, and which window to crop.
+    card_first : bool
+        Whether the frames' card outranks the peak of `psf`; see `star_peak`.
 
     Returns
     -------
@@ -325,7 +328,7 @@ def load_calibration(
             star = replace(star, shape=None)  # Its position in another window says nothing.
     own_psf = measured is not None and (band.planes > 1 or own_star is not None)
     stated = peak_cards(header, cards, band, own_psf, notes) if psf_peak is None else header
-    peak = star_peak(_level(psf_peak, unit, "psf_peak"), stated, cards, measured, notes)
+    peak = star_peak(_level(psf_peak, unit, "psf_peak"), stated, cards, measured, notes, card_first)
     if neutral_density is not None and (measured is None or peak != measured):
         notes.add("`neutral_density` is not applied: it scales only the peak measured on `psf`.")
 

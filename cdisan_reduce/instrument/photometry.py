@@ -207,11 +207,18 @@ def measure(psf: NDArray, notes: Notes) -> tuple[Psf | None, float]:
 
 
 def star_peak(
-    given: Any, header: Header, cards: Cards, measured: float | None, notes: Notes
+    given: Any,
+    header: Header,
+    cards: Cards,
+    measured: float | None,
+    notes: Notes,
+    card_first: bool,
 ) -> float | None:
-    """Return the peak that is `given`, else that of the frames' card, else the one `measured`.
+    """Return the peak that is `given`, else the one `measured` on a PSF, else the frames' card.
 
-    The card comes before the PSF because the observer may have allowed for an attenuator in it.
+    What the user names as the calibration outranks the header. A PSF that a night found by itself,
+    or that gives planets their shape, does not, and then the card comes first: the observer may
+    have allowed for an attenuator in it.
     """
     if given is not None:
         return given
@@ -220,9 +227,12 @@ def star_peak(
         if (text := value(header, cards.psf_peak)) is not None:
             notes.add(f"The header's PSF peak, {text!r}, is not a positive number; it is ignored.")
         return measured
-    if measured is not None and abs(measured / card - 1) > _PEAKS_AGREE:
+    if measured is None:
+        return card
+    if abs(measured / card - 1) > _PEAKS_AGREE:
+        used = "The PSF gives only the shape" if card_first else "The PSF's is used"
         notes.add(
-            f"The PSF's peak is {measured:.6g}, but the frames' header says {card:.6g}, which is "
-            "used. The PSF gives only the shape; give `psf_peak` to set the height."
+            f"The PSF's peak is {measured:.6g}, but the frames' header says {card:.6g}. {used}; "
+            "give `psf_peak` to set the height."
         )
-    return card
+    return card if card_first else measured

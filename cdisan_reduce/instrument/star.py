@@ -102,7 +102,7 @@ def _locate(header: Any, wcs: Any, shape: tuple[int, int], psf: "Psf | None") ->
         # Offsets from the middle pixel are what a product gets when its star is not known.
         from_star = "OFFSET" in wcs.wcs.ctype[0] and (x, y) != middle
         inside = -0.5 <= x <= shape[1] - 0.5 and -0.5 <= y <= shape[0] - 0.5
-        if inside and (sky.on_sky(wcs) or from_star):
+        if inside and (sky.has_sky_axes(wcs) or from_star):
             return (x, y), "the reference pixel of the WCS"
     if psf is not None and psf.shape == shape:
         return psf.center, "the PSF frame"

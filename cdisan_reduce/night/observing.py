@@ -30,6 +30,7 @@ def prepare_observation(
 ) -> list[Job]:
     """Prepare the job of each band in some science files."""
     own = {kind: master for kind, master in masters.items() if getattr(settings, kind) is None}
+    own["card_first"] = "psf" in own
     if science.first.sequence not in ("untagged", "split"):
         own |= {"sequence": None, "start": None}
     settings = replace(settings.with_preset(science.first.cards.preset), **own)

@@ -22,13 +22,13 @@ from ..estimators.paper import Estimate, paper_estimate
 from ..estimators.parts import part_changes
 from ..estimators.phases import phase_notes
 from ..estimators.probed import probed_pixels
-from ..estimators.variance import ENOUGH_SETS
 from ..headers import header_text
 from ..io.output import atomic_path, check_outputs
 from ..io.products import with_unit_card, write_product
 from ..io.wcs import header_wcs, is_wcs_card
 from ..moments.moments import Moments
 from ..moments.screening.verdicts import CAUSES, CLOUD
+from ..sets import ENOUGH_SETS
 from ..tags import SKIP
 from .steps import Steps
 from .unprobed import all_masked

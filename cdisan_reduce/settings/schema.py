@@ -259,6 +259,7 @@ class Settings:
 
     cards: Mapping[str, Any] | None = None  # The fields of `Cards` that the user set.
     targets: tuple[Target, ...] = ()  # Options that hold for some targets only.
+    card_first: bool = False  # Whether `psf` is not the user's choice of the star's peak.
     file: Path | None = None  # The configuration file.
 
     def updated(self, **keywords: Any) -> Self:

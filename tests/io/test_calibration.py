@@ -142,12 +142,13 @@ def test_a_bad_pixel_is_not_the_psf_peak():
     assert load(psf=STAR + 1e5 * bad, bad_pixels=bad).psf_peak == pytest.approx(5000)
 
 
-def test_the_peak_given_beats_the_card_which_beats_the_psf():
+def test_the_peak_given_beats_the_psf_which_beats_the_card():
     def with_card(card, **given):
         return load_calibration(SHAPE, {"PSFPEAK": card}, cards=Cards(), psf=STAR, **given)
 
     assert with_card(7, psf_peak=3 * u.adu).psf_peak == 3
-    assert (with_card(7).psf_peak, with_card(None).psf_peak) == (7, 5000)
+    assert (with_card(7).psf_peak, with_card(7, card_first=True).psf_peak) == (5000, 7)
+    assert with_card(None, card_first=True).psf_peak == 5000
     assert [len(with_card(card).notes) for card in (5050, 5200)] == [0, 1]
 
 

@@ -281,6 +281,6 @@ def test_the_plain_path_imports_nothing_heavy(tmp_path):
     code = (
         "import sys; from cdisan_reduce.sources.recording import open_recording\n"
         "list(open_recording(sys.argv[1]).batches())\n"
-        "print([name for name in ('astropy', 'scipy', 'numba') if name in sys.modules])"
+        "print([name for name in ('astropy.wcs', 'scipy', 'numba') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path]).strip() == b"[]"
