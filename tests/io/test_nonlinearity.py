@@ -1,7 +1,6 @@
 """The detector's non-linearity: each form of the curve, and each way into the reducer."""
 
 import pickle
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,9 @@ from cdisan_reduce.engine.preparation import prepare
 from cdisan_reduce.engine.steps import equip
 from cdisan_reduce.instrument.nonlinearity import load_nonlinearity
 from cdisan_reduce.io.cards import Cards
-from cdisan_reduce.night import reduce_night
+from cdisan_reduce.night.masters import Masters
+from cdisan_reduce.night.run import _begin, _look
+from cdisan_reduce.night.state import Store
 from cdisan_reduce.settings.config import load_settings
 from cdisan_reduce.simulation import Scene, simulate_night
 
@@ -172,19 +173,23 @@ def test_injected_copies_hold_what_the_detector_would_have_recorded(tmp_path, fr
 
 
 def test_a_night_corrects_its_masters_and_builds_them_again_for_a_curve(tmp_path):
-    images = {}
-    simulate_night(tmp_path / "bent", intervals=5, nonlinearity=CURVE)
-    for path in tmp_path.glob("bent/*/SIM-B/*"):
-        path.unlink()
-    shutil.copytree(tmp_path / "bent", tmp_path / "linear")
-    for path in tmp_path.glob("linear/2*/*/*.fits"):
-        data, header = fits.getdata(path, header=True, memmap=False)
-        fits.writeto(path, straight(data), header, overwrite=True)
-    for raw, curve in (("linear", None), ("bent", None), ("bent", CURVE)):
-        reduce_night(tmp_path / raw, tmp_path / f"{raw}_out", nonlinearity=curve, **QUICK)
-        images[raw, bool(curve)] = fits.getdata(next(tmp_path.glob(f"{raw}_out/*/SIM-A*/ip2.fits")))
-    wrong, left = (np.nanstd(images["bent", k] - images["linear", False]) for k in (False, True))
-    assert left < wrong / 100
+    simulate_night(tmp_path / "raw", intervals=2, nonlinearity=CURVE)
+    raw = tmp_path / "raw/2026-03-14"
+    science = raw / "SIM-A/sim_00000.fits"
+    files = {"dark": "calib/dark_1", "flat": "calib/flat_H", "psf": "SIM-A/psf"}
+    files = {kind: raw / f"{name}.fits" for kind, name in files.items()}
+    expected = reduce(science, **files, nonlinearity=CURVE, **QUICK)
+    (tmp_path / "out").mkdir()
+    store, errors = Store(tmp_path / "out"), []
+    for curve in (None, CURVE):
+        settings = load_settings(nonlinearity=curve)
+        _, (observation,), _ = _look(
+            _begin(raw, tmp_path / "out", settings, overwrite=True), settings
+        )
+        masters = Masters(store, settings).for_observation(observation)[0]
+        found = reduce(science, **masters, nonlinearity=CURVE, **QUICK)
+        errors.append(np.std((found.raw.data - expected.raw.data)[~found.ip2.mask]))
+    assert errors[1] < errors[0] / 100
 
 
 def test_the_roman_table_is_interpolated_as_corgidrp_defines(shared_data):

@@ -24,6 +24,19 @@ def phases_of(options):
     )
 
 
+def least_squares_ip2(scene):
+    """I_p2 for any number of pairs, in plain NumPy."""
+    frames = scene.frames().reshape(scene.n_sets, -1, 2, np.prod(scene.shape)) / scene.psf_peak
+    states, noise = frames.mean(axis=2), np.mean(np.diff(frames, axis=2)[:, :, 0] ** 2, axis=0) / 4
+    zero, plus, minus = states[:, 0], states[:, 1::2], states[:, 2::2]
+    amplitude = np.sqrt(8 * (plus + minus - 2 * zero[:, None]).mean(axis=0))
+    turns = np.radians(scene.phases)
+    inverse = np.linalg.pinv(amplitude.T[..., None] * np.stack([np.cos(turns), np.sin(turns)], 1))
+    field = np.einsum("pak,skp->sap", inverse, plus - minus)
+    added = np.einsum("pak,kp->p", inverse**2, noise[1::2] + noise[2::2])
+    return zero.mean(axis=0) - (field**2).sum(axis=1).mean(axis=0) + added
+
+
 @pytest.mark.parametrize("options", CHOICES)
 def test_each_pair_measures_the_field_along_its_phase(options):
     scene, turns = replace(STILL, **options), np.radians(phases_of(options))
@@ -45,7 +58,7 @@ def test_the_commands_give_back_the_planet_with_three_uneven_pairs(
         *("--planet", "3,2,1e-6", "--probe-phases", "0,50,110", "--layout", layout),
     )
     assert status == 0
-    assert cdisan(*log.split("Next: cdisan ")[1].split())[0] == 0
+    assert cdisan(*log.split("Next: cdisan ")[1].split(), "--no-corrected")[0] == 0
     np.testing.assert_allclose(fits.getdata("reduced/ip2.fits"), STILL.truth, atol=1e-10)
 
 
@@ -60,7 +73,9 @@ def test_shorter_probed_exposures_hold_less_light_and_reduce_alike(tmp_path, lay
         simulate(scene, tmp_path / "other")
 
 
-@pytest.mark.parametrize("options", [CHOICES[0], CHOICES[3], {"probe_phases": (0, 120, 240)}])
+@pytest.mark.parametrize(
+    "options", [CHOICES[0], {"probe_phases": (0, 50, 110)}, {"probe_phases": (0, 120, 240)}]
+)
 def test_designed_probes_and_their_maps_give_back_the_speckles(tmp_path, options):
     design = design_probes(1e-9, pupil=48, outer=6, **options)
     names = {path.name for path in design.write(tmp_path)}
@@ -72,7 +87,7 @@ def test_designed_probes_and_their_maps_give_back_the_speckles(tmp_path, options
     frames = np.abs(speckles[..., 0] + np.concatenate([design.fields[:1] * 0, design.fields])) ** 2
     frames, sequence = frames.repeat(2, axis=1), Scene(pairs=len(maps)).sequence
     result = reduce(
-        frames.reshape(-1, *region.shape),
+        frames.reshape(-1, *region.shape).astype(np.float32),
         sequence=sequence,
         probe_phases=tmp_path / "probe_phases.fits",
         corrected=False,
@@ -100,10 +115,9 @@ def test_the_plan_predicts_the_simulated_noise(flux, read_noise, planet, options
         planets=(),
         **options | chosen,
     )
-    known = {"sequence": scene.sequence, "probe_phases": scene.phases, "psf_peak": scene.psf_peak}
-    image = reduce(scene.frames(), corrected=False, **known).ip2
-    assert found.noise == pytest.approx(image.data.std(), rel=0.15)
-    assert found.bias == pytest.approx(image.data.mean(), abs=0.3 * found.noise)
+    image = least_squares_ip2(scene)
+    assert found.noise == pytest.approx(image.std(), rel=0.15)
+    assert found.bias == pytest.approx(image.mean(), abs=0.3 * found.noise)
     assert found.frame_rate == pytest.approx(1 / scene.frame_time)
 
 
