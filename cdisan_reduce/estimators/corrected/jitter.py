@@ -47,10 +47,23 @@ def _excess(pixels: Pixels, motion: Motion, x: int, y: int, measured: Floats) ->
     return pixels.evidence(left - drift, slope, 4 * white, 2 * motion.memory * left**2, bias)
 
 
+def unseen_flicker(pixels: Pixels, motion: Motion) -> float:
+    """Return the variance of the starlight that was too fast for its levels to follow.
+
+    It moves ``s_1`` and ``s_2`` together, and raises ``<d_X^2>`` by its own size.
+    """
+    shared = _excess(pixels, motion, 0, 1, _left(pixels, motion)[0, 1])
+    return 0.0 if motion.guessed else max(pixels.typical(fit(shared, largest=1.0).value), 0) / 4
+
+
+def _left(pixels: Pixels, motion: Motion) -> Floats:
+    expected = [[motion.expected(s, d) for d in ("d1", "d2")] for s in ("s1", "s2")]
+    return pixels.unexplained(expected + np.eye(2)[:, :, None, None] * pixels.imbalance)
+
+
 def fit_jitter(pixels: Pixels, motion: Motion, swing: float) -> Jitter:
     """Measure how unsteady the probes are from set to set."""
-    expected = [[motion.expected(s, d) for d in ("d1", "d2")] for s in ("s1", "s2")]
-    left = pixels.unexplained(expected + np.eye(2)[:, :, None, None] * pixels.imbalance)
+    left = _left(pixels, motion)
     first, second = (_excess(pixels, motion, x, x, left[x, x]) for x in range(2))
     found = fit(first.plus(second), largest=1.0)
     possible, detected = np.maximum([found.value, found.beyond(2).value], 0)

@@ -78,10 +78,10 @@ def can_fit(moments: Moments) -> bool:
 
 def _two_pairs(
     moments: Moments, means: Means, n: Floats, usable: Mask, phases: Floats, mirror: Mirror,
-    lean: Floats, swing: float,
+    lean: Floats, amplitude: Amplitude,
 ) -> _Solution:  # fmt: skip
     given = np.nan_to_num(np.sin(np.radians(phases[1] - 90)))
-    options = moments.timed or mirror.is_late, swing, can_restate(moments)
+    options = moments.timed or mirror.is_late, amplitude, can_restate(moments)
     found, wind = fit_corrections(means, n, usable, given, lean, mirror, *options)
     image, slopes, doubt = solve(wind[1] if wind else means, found, given)
     turn = np.degrees(np.arcsin(given + found.sine) - np.arcsin(given))
@@ -139,7 +139,7 @@ def _solve_tile(
     given = moments.modulation.phases
     given = given[:, *tile] if given.ndim == 3 else given[:, None, None] * np.ones(n.shape)
     if len(probes) == 2 and can_fit(moments):
-        found = _two_pairs(moments, stages[-1], n, usable, given, mirror, lean, amplitude.swing)
+        found = _two_pairs(moments, stages[-1], n, usable, given, mirror, lean, amplitude)
     else:
         found = _many_pairs(moments, stages[-1], n, usable, given)
     if found.wind:

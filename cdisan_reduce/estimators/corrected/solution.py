@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .amplitude import Amplitude
 from .angle import fit_angle
-from .jitter import fit_jitter
+from .jitter import fit_jitter, unseen_flicker
 from .mirror import Mirror
 from .motion import Motion
 from .offsets import fit_offsets, solve_probes
@@ -72,8 +73,11 @@ class Corrections(NamedTuple):
         return cls(*(np.zeros((*axes, *shape)) for axes in leading))._replace(trust=np.ones(shape))
 
 
-def _probe_errors(pixels: Pixels, motion: Motion, given: Floats, swing: float) -> Corrections:
-    jitter = fit_jitter(pixels, motion, swing)
+def _probe_errors(
+    pixels: Pixels, motion: Motion, given: Floats, amplitude: Amplitude
+) -> Corrections:
+    jitter = fit_jitter(pixels, motion, amplitude.swing)
+    flicker = unseen_flicker(pixels, motion) if amplitude.starlight else 0.0
     motion.distrust(jitter.possible)
     offset, needed = fit_offsets(pixels, motion, jitter)
     sine = fit_angle(pixels, motion, jitter, offset.value, given, needed)
@@ -88,7 +92,8 @@ def _probe_errors(pixels: Pixels, motion: Motion, given: Floats, swing: float) -
         sine=sine.value,
         sine_variance=sine.variance + sine.value**2 * (weak + size),
         loss=motion.loss,
-        jitter=jitter.separate / (16 * pixels.probe**2),
+        jitter=jitter.separate / (16 * pixels.probe**2)
+        + flicker * (pixels.static**2 + pixels.moving),
         apparent=np.zeros_like(apparent) if motion.guessed else apparent,
         change=motion.change,
         trust=motion.trust,
@@ -105,12 +110,12 @@ def fit_corrections(
     lean: Floats,
     mirror: Mirror,
     timed: bool,
-    swing: float,
+    amplitude: Amplitude,
     restates: bool,
 ) -> tuple[Corrections, tuple[Restatement, Means] | None]:
     """Measure the corrections in the `usable` pixels. They are zero elsewhere.
 
-    `given` is the user's ``sin(theta)``, `lean` is as in `Pixels`, and `swing` as in `Amplitude`.
+    `given` is the user's ``sin(theta)``, and `lean` is as in `Pixels`.
     If there is a wind and the sums allow it (`restates`), the corrections are for means without it.
     Those come second, with the map that makes them.
     """
@@ -134,7 +139,7 @@ def fit_corrections(
         return pixels, Motion(pixels, timing, timed)
 
     def fit_probes() -> None:
-        found = _probe_errors(pixels, motion, given[box], swing)
+        found = _probe_errors(pixels, motion, given[box], amplitude)
         for whole, part in zip(result, found, strict=True):
             np.copyto(whole[..., *box], part, where=inside)
 
