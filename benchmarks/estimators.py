@@ -2,7 +2,7 @@
 
     python benchmarks/estimators.py [TABLE ...] [--seed N] [--rows FIRST STOP]
 
-Nothing is timed. All the tables take about five minutes on one core.
+Nothing is timed. All the tables take about four minutes on one core.
 """
 
 import argparse
@@ -24,7 +24,6 @@ SKIPS = "x,0a,0b,x,1+a,1+b,x,1-a,1-b,x,2+a,2+b,x,2-a,2-b"
 SHUFFLED = "1+a,1+b,2+a,2+b,0a,0b,2-a,2-b,1-a,1-b"
 ALTERNATING = "0a,1+a,1-a,2+a,2-a,0b,1+b,1-b,2+b,2-b"
 PLANETS = ((50, 38, 3e-5), (14, 26, 3e-5))
-GENTLE = {"probe_center": (0, 0.25)}
 ON_AXIS = 1.3e-5  # the mean speckle contrast of the HCIPy scene, which A refers to
 
 
@@ -87,7 +86,7 @@ def designed(scene):
 
 
 def optics_row(seed, design=False, **options):
-    scene = optics.Scene(seed=seed, planets=PLANETS, pixel_width=0, **options)
+    scene = optics.Scene(seed=seed, planets=PLANETS, **options)
     scene, region = designed(scene) if design else (scene, scene.probed)
     reducer = Reducer(scene.cycle)
     reducer.add(scene.frames())
@@ -147,36 +146,15 @@ TABLES = {
             optics_row,
             {
                 "reference": {},
-                "gentle probes": GENTLE,
                 "designed probes": {"design": True},
-                "VLT pupil": {"pupil": "vlt"},
-                "Magellan pupil": {"pupil": "magellan"},
-                "Lyot": {"coronagraph": "lyot", "probe_contrast": 2e-4},
-                "vortex, clear pupil": {"coronagraph": "vortex", "pupil": "clear"},
-                "vortex, VLT pupil": {"coronagraph": "vortex", "pupil": "vlt"},
-                **{f"A = {a}": {"probe_contrast": a**2 * ON_AXIS} for a in (1, 3, 5)},
+                "A = 1": {"probe_contrast": ON_AXIS},
+                "A = 5": {"probe_contrast": 25 * ON_AXIS},
                 "M = 20": {"sets_per_t0": 20},
                 "random walk": {"motion": "markov"},
                 "faint": {"peak_photons": 3e4, "read_noise": 0.3},
-                "faint, A = 1": {"peak_photons": 3e4, "probe_contrast": ON_AXIS},
-                "A = 0.5": {"probe_contrast": ON_AXIS / 4},
                 "nearly static": {"moving": 0.005},
                 "amplitude +-20%": {"swing": 0.2},
-            },
-        ),
-    ),
-    "floors": (
-        OPTICS_COLUMNS,
-        rows(
-            partial(optics_row, peak_photons=None, **GENTLE),
-            {
-                "none of these": {},
-                **{f"bandwidth {b}%": {"bandwidth": b / 100} for b in (2, 10, 20)},
-                **{f"jitter {j}%": {"jitter": j / 100} for j in (1, 3, 10)},
-                **{
-                    f"wind, {m} sets": {"motion": "wind", "sets_per_t0": m}
-                    for m in (100, 40, 20, 10)
-                },
+                "jitter 10%": {"jitter": 0.1},
             },
         ),
     ),
@@ -194,7 +172,7 @@ def main():
         columns, cases = TABLES[table]
         print(f"\n| {columns} |\n|{'---|' * (columns.count('|') + 1)}")
         for index, (name, row) in list(enumerate(cases.items()))[slice(*args.rows)]:
-            seed = args.seed + index * (table != "floors")
+            seed = args.seed + index
             print(f"| {name} | {' | '.join(row(seed))} |", flush=True)
 
 

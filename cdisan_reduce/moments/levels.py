@@ -7,7 +7,6 @@ that are far faster than the windows in time can be corrected.
 
 from collections.abc import Mapping
 from functools import cache
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,20 +37,21 @@ def smoothed_levels(measured: NDArray[np.float64], cohorts: NDArray) -> NDArray[
     The noise is measured in the upper half of a cohort's frequencies, and only what stands above it
     in the lower half is kept. An unknown level is NaN, and counts as the usual one, which is 1.
     """
-    levels = np.ones(len(measured))
-    for first, stop in pairwise(cohorts):
-        change = np.nan_to_num(measured[first:stop] - 1)
-        if len(change) < _FEWEST_SETS:
-            change[:] = np.median(change)
+    levels, sizes = np.ones(len(measured)), np.diff(cohorts)
+    for size in np.unique(sizes).tolist():
+        sets = cohorts[:-1][sizes == size, None] + np.arange(size)
+        change = np.nan_to_num(measured[sets] - 1)
+        if size < _FEWEST_SETS:
+            change[:] = np.median(change, axis=1, keepdims=True)
         else:
-            cosines = _cosines(len(change))
-            low, high = np.array_split(cosines @ change, 2)
-            noise = _SIGMAS**2 * (high @ high) / len(high)
-            change = (
-                low * (1 - noise / np.maximum(low**2, noise + 1e-30)) ** 0.5 @ cosines[: len(low)]
-            )
-        if change @ change > _STEADY**2 * len(change):
-            levels[first:stop] = np.maximum(1 + change, _LOWEST)
+            cosines, half = _cosines(size), size // 2
+            # Not a matrix product, whose rounding would depend on how many cohorts come together.
+            parts = (change[:, None] * cosines).sum(axis=2)
+            noise = _SIGMAS**2 * (parts[:, half:] ** 2).mean(axis=1, keepdims=True)
+            kept = np.sqrt(1 - noise / np.maximum(parts[:, :half] ** 2, noise + 1e-30))
+            change = ((kept * parts[:, :half])[..., None] * cosines[:half]).sum(axis=1)
+        varies = (change**2).mean(axis=1) > _STEADY**2
+        levels[sets[varies]] = np.maximum(1 + change[varies], _LOWEST)
     return levels
 
 

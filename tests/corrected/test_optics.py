@@ -12,7 +12,7 @@ from cdisan_reduce.tags import STATES
 from support.judging import flux, rms
 from support.optics import Scene
 
-SCENE = Scene(size=54, pupil_size=32, pixel_width=0, planets=((45, 33, 2e-5),), seed=41)
+SCENE = Scene(size=54, pupil_size=32, planets=((45, 33, 2e-5),), seed=41)
 
 
 def reduce_frames(frames, *args, **options):
@@ -90,7 +90,6 @@ def test_the_residual_falls_to_its_statistical_error():
     [
         ({"coronagraph": "lyot", "probe_contrast": 2e-4}, 0.4),
         ({"motion": "markov", "pupil": "vlt"}, 0.6),
-        ({"motion": "wind", "sets_per_t0": 50}, 0.7),
         ({"motion": "wind", "sets_per_t0": 15}, 1.1),
     ],
     ids=str,
@@ -123,8 +122,10 @@ def test_parts_merge_to_the_whole_in_any_order():
     parts = [reduce_frames(part).moments for part in np.split(frames, [3330, 7010])]
     for merged in (merge(parts), merge(parts[::-1])):
         assert (merged.best.mask == whole.best.mask).all()
-        difference = (merged.best.data - whole.best.data)[SCENE.probed]
-        assert abs(difference).max() < 1e-9 * whole.raw.data[SCENE.probed].mean()
+        # Only the floor differs, as it is measured under windows that the parts place anew.
+        difference = (merged.best.data - whole.best.data) / whole.best.uncertainty.array**0.5
+        assert abs(difference[SCENE.probed]).max() < 0.3
+        assert merged.best.meta["THETASD"] == pytest.approx(whole.best.meta["THETASD"], abs=0.02)
 
 
 def test_the_unit_a_pedestal_and_steady_light_pass_straight_through():

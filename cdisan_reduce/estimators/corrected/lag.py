@@ -49,6 +49,7 @@ class _Lines:
         values = np.sqrt(np.maximum(values, 1e-12 * values[:, -1:]))[..., None]
         self._root, self._target = values * vectors.swapaxes(1, 2), vectors.swapaxes(1, 2) @ score
         self._target /= values
+        self.most = float((self._target**2).sum())  # the chi-square that any model can gain
 
     def residuals(self, cycle: Cycle, lag: Floats, settling: float) -> Floats:
         """Return numbers whose squares add up to the chi-square, less a constant."""
@@ -59,7 +60,7 @@ class _Lines:
 
     def misfit(self, residuals: Floats) -> float:
         """Return the chi-square."""
-        return max(self.total + float(residuals @ residuals - (self._target**2).sum()), 0)
+        return max(self.total + float(residuals @ residuals) - self.most, 0)
 
 
 def _least_squares(residuals: Callable[[Floats], Floats], start: Floats) -> Floats:
@@ -130,7 +131,8 @@ def fit_mirror(moments: Moments, probed: Mask) -> Mirror:
         for line, count in zip(np.divmod(which, moments.shape[1]), moments.shape, strict=True)
     )
     freedom = len(which) * (known.sum() - 1)
-    if rows.total < freedom + _CHI_SQUARE:
+    excess = rows.total - freedom
+    if excess < _CHI_SQUARE or max(rows.most, columns.most) < _EXPLAINED * excess:
         return punctual
 
     def simplest(cycle: Cycle) -> _Fit:
@@ -149,6 +151,6 @@ def fit_mirror(moments: Moments, probed: Mask) -> Mirror:
                 fits.append((shapes + settles, fit))
     price = _CHI_SQUARE * max(min(fit.misfit for _, fit in fits) / freedom, 1)
     mirror, misfit = min(fits, key=lambda each: each[1].misfit + price * each[0])[1]
-    explained = (rows.total - misfit) / (rows.total - freedom)
+    explained = (rows.total - misfit) / excess
     mixed = np.array(cycle.mixtures(mirror.lag, mirror.settling)[1])
     return mirror if explained > _EXPLAINED and abs(mixed).max() > _SMALLEST else punctual
