@@ -118,11 +118,11 @@ def test_a_rolling_shutter_is_measured_row_by_row_and_named():
 
 
 def test_wind_is_stopped():
-    scene = replace(SCENE, motion="wind", sets_per_t0=50, crosswind=0)
+    scene = replace(POINTS, motion="wind", sets_per_t0=50, crosswind=0)
     result = reduced(scene, scene.starlight(SETS))
     assert result.best.meta["WIND"] == pytest.approx(2 * np.pi * 6 / 50, rel=0.15)
     assert {"wind", "offset"} <= set(result.best.meta["CORRECTS"].split(","))
-    assert_deep(result, 0.7)
+    assert_deep(result, 0.75)
 
 
 def test_starlight_may_vary_faster_than_the_windows():

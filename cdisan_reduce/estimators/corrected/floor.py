@@ -219,6 +219,11 @@ class Floor:
             [(self.static**2).sum(axis=0) - self._static_noise, self._slow - self._slow_noise]
         )
         weights = np.maximum(1 - np.array(self._white_shares), 0) ** 4 * [1, len(changes) / 2]
+        # Wind cancels within a window, but for what crosses the pupil's edge, which is finer.
+        moved = np.where(self._usable, field.variance - self.noise, 0).sum()
+        weights[1] *= (
+            min(float(ratio(powers[1].sum(), moved * (self.share @ self.noise_share))), 1) ** 2
+        )
         weights = ratio(weights, powers[:, self._usable].sum(axis=1))
         power = np.tensordot(weights, powers, 1)
         both = weights[0] * self._static + weights[1] * slow - edges * power

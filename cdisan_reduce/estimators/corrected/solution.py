@@ -20,6 +20,8 @@ from .wind import without_wind
 # Beyond this offset or this sine, a probe is more error than probe (empirical).
 _WILD_OFFSET, _WILD_SINE = 0.5, 0.6
 _WINDY = 0.05  # radians a set. A slower turn is well within the linear model of `Motion`.
+_GALE = 1.7  # In a faster one, the field along one probe looks like that along the other.
+_CALMER = 1.05  # If stopping it raises the drift by more than this factor, it was no steady turn.
 _WIND_ROUNDS = 3  # Each measures the turn that is left, and the last has the probes' errors too.
 
 
@@ -145,14 +147,19 @@ def fit_corrections(
 
     (pixels, motion), still, wind = measured(means), None, np.zeros(usable.shape)
     if restates and pixels.typical(abs(motion.steady_wind)) * timing.length > _WINDY:
-        whole_timing = Timing(mirror)
+        fastest = 1.3 * _GALE / timing.length  # for the odd pixel
+        whole_timing, blown = Timing(mirror), (pixels, motion)
         for left in reversed(range(_WIND_ROUNDS)):
             if not left:
                 fit_probes()
             wind[box] += motion.steady_wind
+            wind = wind.clip(-fastest, fastest)
             undo = without_wind(means, whole_timing, wind, result.offset, given + result.sine)
             still = undo, undo.apply(means, n, usable)
             pixels, motion = measured(still[1])
+        gale = pixels.typical(abs(wind[box])) * timing.length > _GALE
+        if gale or pixels.typical(motion.change) > _CALMER * blown[0].typical(blown[1].change):
+            (pixels, motion), still, wind = blown, None, 0 * wind
     fit_probes()
     scaled = {name: getattr(result, name) * unit for name in ("loss", "jitter", "apparent")}
     return result._replace(wind=result.wind + wind * timing.length, **scaled), still
