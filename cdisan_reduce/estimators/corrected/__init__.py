@@ -24,7 +24,8 @@ from .lag import fit_mirror
 from .mirror import Tile
 from .patches import Floats, Mask, ratio
 from .region import Region, can_fit, solve_region
-from .report import CORRECTIONS, Report, scatter_over_sigma
+from .report import CORRECTIONS, Report
+from .systematics import scatter_over_sigma
 from .widths import Widths, fit_widths
 
 __all__ = ["CORRECTIONS", "estimate"]

@@ -142,6 +142,12 @@ class Floor:
         Whether speckles span several pixels. If not, there is no gradient to measure.
     moves : bool
         Whether the windows show speckles that move, and not just noise.
+    windows, share, noise_share : ndarray
+        The windows that hold sets, and their shares of the sets and of one set's noise.
+    static, fields, noise : ndarray
+        The mean field, its change under each of those windows, and its noise in one set.
+    slope, slopes, fall : ndarray
+        The gradients of the first two, and how fast the probes fall off. x and y come first.
     """
 
     def __init__(self, field: Field, gram: Floats, known: Mask, usable: Mask, radius: Floats):

@@ -159,15 +159,15 @@ class _Cumulants:
 
     def _gain(self, usable: Mask) -> float:
         """Return the photon variance of a state over its intensity."""
-        above, below = np.zeros(2)
+        sums = np.zeros(2)
         for x in {state[0] for state in self.states} - {"0"}:
             d, plus, minus = (
                 each[usable]
                 for each in (self._means[f"d{x}"], self.states[x + "p"], self.states[x + "m"])
             )
             lever = ratio(d, self._means[f"s{x}"][usable] ** 2)
-            above, below = above + lever @ (plus - minus), below + lever @ d
-        return max(float(ratio(above, below)), 0)
+            sums += lever @ (plus - minus), lever @ d
+        return max(float(ratio(*sums)), 0)
 
     def noise(self, a: str, b: str) -> Any:
         """Return the detector's part of a covariance."""
