@@ -6,8 +6,8 @@ VIP and pyKLIP go in an environment of their own, with this package::
     vip-env/bin/python benchmarks/finishing.py snr derotation handover [--betapic FOLDER]
 
 FOLDER holds ``naco_betapic_cube.fits`` and ``naco_betapic_pa.fits``. Without it, the S/N map is
-timed on noise of the same size. Everything runs on one core. The parts ``bias`` and ``limits``
-measure accuracy on a half-plane of simulated noise, and need neither VIP nor pyKLIP.
+timed on noise of the same size. Everything runs on one core. The part ``bias``
+measures accuracy on a half-plane of simulated noise, and needs neither VIP nor pyKLIP.
 """
 
 import argparse
@@ -20,11 +20,9 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from scipy.special import ndtr
 
 from cdisan_reduce import reduce
-from cdisan_reduce.finishing import contrast_curve, detect, remove_bias, snr_map, stack
-from cdisan_reduce.finishing.apertures import Apertures, gaussian_sigma
+from cdisan_reduce.finishing import detect, remove_bias, snr_map, stack
 from cdisan_reduce.simulation import Scene, simulate
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -170,38 +168,8 @@ def bias(args):
             print(f"  flux kept at {height} sigma: {np.mean(shares):.4f} +- {np.std(shares):.4f}")
 
 
-def limits(args):
-    shape, rng, trials = (64, 64), np.random.default_rng(11), 100
-    y, x = np.indices(shape)
-    mask = (x < 34) | (np.hypot(x - 32, y - 32) > 30)
-    apertures = Apertures(~mask, np.ones(shape), (32.0, 32.0), 3.0)
-    for name, grain in GRAINS.items():
-        found, peaks, alarms = [], 0, []
-        for _ in range(trials):
-            for _ in range(20):
-                z = rng.uniform(6, 28, 200) * np.exp(1j * rng.uniform(-1.2, 1.2, 200)) + 32 + 32j
-                ring = apertures.measure(data := noise(rng, shape, grain), z.real, z.imag)
-                alarms.append(gaussian_sigma(ring.snr, ring.others - 1) > 3)
-            peaks += len(detect(image(data, 1, mask), fwhm=3, sigma=3))
-            curve = contrast_curve(image(data, 1, mask), fwhm=3)
-            rows = curve[np.searchsorted(curve["separation"], [11, 17, 24])]
-            turns = rng.permutation([-0.85, 0, 0.85]) + rng.uniform(-0.4, 0.4)
-            places = np.array(rows["separation"]) * np.exp(1j * turns) + 32 + 32j
-            for z, contrast in zip(places, rows["contrast"], strict=True):
-                data += contrast * spot(shape, z.real, z.imag, 3)
-            table = detect(image(data, 1, mask), fwhm=3)
-            found += [
-                np.any(np.hypot(table["x"] - z.real, table["y"] - z.imag) < 2) for z in places
-            ]
-        print(
-            f"{name}: {np.mean(found):.0%} of {len(found)} planets at the limit are found; "
-            f"3 sigma alarms at {np.mean(alarms) / ndtr(-3):.2f} of the stated rate; "
-            f"{100 * peaks / trials / (np.sum(~mask) / 9):.2f} candidates in 100 square FWHM"
-        )
-
-
 def main():
-    parts = {part.__name__: part for part in (snr, derotation, handover, bias, limits)}
+    parts = {part.__name__: part for part in (snr, derotation, handover, bias)}
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--betapic", type=Path, metavar="FOLDER")

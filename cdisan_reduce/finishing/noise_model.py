@@ -33,7 +33,7 @@ _RING_WIDTH, _PATCH_WIDTH = 1.5, 6.0  # FWHM
 # speckle's variance is itself measured. And on the rim of the probed region the corrections are
 # extrapolated, which gave peaks of up to 7.6 times the noise. These margins were chosen on other
 # seeds than those of ``benchmarks/detection.py``.
-_MOST_SAMPLES, _MOST_SAMPLES_IF_SHORT = 50.0, 27.0  # 5 sigma is then an S/N of 5.7, and of 6.4
+_MOST_SAMPLES, _MOST_SAMPLES_IF_SHORT = 50.0, 27.0  # 5 sigma is then an S/N of 5.7, and of 6.5
 _RIM_MARGIN = 0.4
 
 
