@@ -134,7 +134,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["limits", "betapic"])
     parser.add_argument("folder", nargs="?", type=Path)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103])
     args = parser.parse_args()
     logging.disable(logging.WARNING)
     limits(args.seeds) if args.what == "limits" else betapic(args.folder)

@@ -33,8 +33,8 @@ def add_star(parser: argparse.ArgumentParser) -> None:
     add(
         "--test",
         choices=["matched", "ring"],
-        default="matched",
-        help="a matched filter over the whole region's noise (default), or one ring's apertures",
+        help="a matched filter over the whole region's noise, or one ring's apertures; "
+        "by default the first, except after ADI of frames without probes",
     )
     add("--region", metavar="F", help="an image that is not zero where to search")
     add(

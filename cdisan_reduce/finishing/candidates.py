@@ -16,7 +16,7 @@ from ..instrument import sky
 from .context import context_of
 from .image import ImageLike, Planes, as_ccd, described_table, names_its_file, positive
 from .rings import apertures_for
-from .search import Candidate, Search
+from .search import Candidate, Search, default_test
 from .star import ScaledStar, describe_star
 from .vetting import DETECTION_SIGMA, Vetter, Vetting
 
@@ -127,7 +127,7 @@ def detect(
     psf: Any = None,
     psf_peak: float | u.Quantity | None = None,
     weighted: bool = True,
-    test: str = "matched",
+    test: str | None = None,
     region: Any = None,
     reduction: Any = None,
 ) -> Table:
@@ -156,9 +156,10 @@ def detect(
         or the peak of `psf`.
     weighted : bool
         Whether to take the image's variance as the first guess of how its noise changes.
-    test : {"matched", "ring"}
+    test : {"matched", "ring"}, optional
         What gives the significance: a matched filter over a model of the whole region's noise,
-        or the apertures at the source's own separation alone (Mawet et al. 2014).
+        or the apertures at the source's own separation alone (Mawet et al. 2014). The default is
+        the first, except after ADI of frames without probes.
     region : array or path, optional
         An image that is not zero where to search. The rest is masked.
     reduction : Reduction or path, optional
@@ -194,6 +195,7 @@ def detect(
     if not planes.good.any():
         notes.append("Every pixel is masked, so there is nowhere to search.")
         log.warning(notes[-1])
+    test = test or default_test(ccd.meta)
     search = Search(planes.data, apertures, star, test, context)
 
     def is_listed(candidate: Candidate) -> bool:

@@ -25,7 +25,7 @@ from .context import context_of
 from .image import ImageLike, Planes, as_ccd, described_table, names_its_file
 from .matched import white_noise
 from .rings import apertures_for
-from .search import Search
+from .search import Search, default_test
 from .stacking import stacker_for
 from .star import describe_star
 from .throughput import Steps, draw, measure_throughput
@@ -139,7 +139,7 @@ def contrast_curve(
     adi: str | None = None,
     combine: str = "mean",
     weighted: bool = True,
-    test: str = "matched",
+    test: str | None = None,
     region: Any = None,
     reduction: Any = None,
     modes: int | None = None,
@@ -207,6 +207,7 @@ def contrast_curve(
             )
     star, planes = describe_star(ccd, fwhm, center, psf, psf_peak), Planes.of(ccd, region)
     apertures, center = apertures_for(ccd, planes, star, weighted), star.center
+    test = test or default_test(ccd.meta)
     search = Search(planes.data, apertures, star, test, context_of(image, ccd, reduction))
     radii, rings = _rings(search)
     if not len(radii):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -38,6 +39,15 @@ _UNKNOWN_WINGS = 0.1  # of the highest rings that a PSF may have: what a fit is 
 _OUTLYING = 5.0  # times the median size of the heights: 3.4 sigma
 _FITTED = 2  # samples that each source costs
 _ROUNDING = 1e-7  # of the brightest pixel, as in single precision
+
+
+def default_test(meta: Any) -> str:
+    """Return the test that suits an image with these cards.
+
+    ADI of frames without probes leaves heavy-tailed residuals that no noise model describes. In the
+    NACO cube of beta Pictoris, the matched filter takes one for a planet of 5.6 sigma.
+    """
+    return "ring" if "ADI" in meta and "NSETS" not in meta else "matched"
 
 
 @dataclass(frozen=True)

@@ -96,8 +96,14 @@ def test_the_residual_falls_to_its_statistical_error():
 )
 def test_other_scenes(options, most):
     scene = replace(SCENE, peak_photons=None, **options)
-    before, after = residuals(scene, reduce_frames(scene.frames(600)))
+    result = reduce_frames(scene.frames(600))
+    region = scene.probed & ~result.best.mask
+    before, after = ((ccd.data - scene.planet_image)[region] for ccd in (result.ip2, result.best))
     assert rms(after) < most * rms(before)
+    kept = region.sum() / scene.probed.sum()
+    if scene.coronagraph == "lyot" and 0.75 < kept <= 0.95:
+        pytest.xfail(f"A known limit: beside the Lyot's leak, the mask keeps only {kept:.0%}.")
+    assert kept > 0.95
 
 
 def test_without_halves_the_probes_are_still_corrected():

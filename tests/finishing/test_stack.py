@@ -142,5 +142,5 @@ def test_beta_pictoris_b(shared_data, folder):
         assert np.hypot(near["x"][0] - 62.1, near["y"][0] - 63.1) < 1
         assert near["snr"][0] > 2
     else:
-        assert len(near) == 0
+        assert len(near) == len(detect(result, fwhm=4.8)) == 0
         assert snr < 0
