@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,8 @@ from cdisan_reduce.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
+# As in the program: searching the libraries' million lasting objects for garbage is wasted time.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture
