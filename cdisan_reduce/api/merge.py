@@ -90,6 +90,8 @@ def merge(
     *,
     theta: Any = None,
     probe_phases: Any = None,
+    bandwidth: float | None = None,
+    pixel_width: float | None = None,
     allow_unprobed: bool = False,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -106,6 +108,8 @@ def merge(
         state it. Only the variance depends on the order, and only slightly.
     theta, probe_phases : float, Quantity, array or path-like, optional
         As in `reduce`. By default, those which the parts were reduced with.
+    bandwidth, pixel_width : float, optional
+        Likewise. So either can be given without reading the frames again.
     allow_unprobed : bool
         Whether to accept images in which every pixel is masked.
     output : path-like, optional
@@ -126,7 +130,9 @@ def merge(
     >>> merge([reduce(half, sequence="0,1+,1-,2+,2-") for half in halves]).moments.n_sets
     80
     """
-    settings = Settings().updated(theta=theta, probe_phases=probe_phases)
+    widths: dict[str, Any] = {"bandwidth": bandwidth, "pixel_width": pixel_width}
+    settings = Settings().updated(theta=theta, probe_phases=probe_phases, **widths)
+    widths = {name: getattr(settings, name) for name in widths if widths[name] is not None}
     keep_phases = theta is None and probe_phases is None
     single = isinstance(parts, Moments | Reduction | Bands | str | os.PathLike)
     given: list[Any] = [parts] if single else list(cast(Iterable, parts))
@@ -135,6 +141,7 @@ def merge(
             "theta": theta,
             "probe_phases": probe_phases,
             "allow_unprobed": allow_unprobed,
+            **widths,
         }
         merged = Bands(
             {name: cast(Reduction, merge(own, **options)) for name, own in bands.items()}
@@ -172,11 +179,16 @@ def merge(
     set_times(header, None, max(filter(None, ends), default=None))
     names = [item if isinstance(item, Path) else "moments in memory" for item in ordered]
     record_step(
-        header, "merge", parts=names, theta=settings.theta, probe_phases=settings.probe_phases
+        header,
+        "merge",
+        parts=names,
+        theta=settings.theta,
+        probe_phases=settings.probe_phases,
+        **widths,
     )
     if not keep_phases:
         total = with_phases(total, load_phases(settings, total.cycle, total.shape))
-    total = replace(total, header=header)
+    total = replace(total, header=header, **widths)
     result = solve(total, remarks=dict.fromkeys(notes), allow_unprobed=allow_unprobed)
     if output is not None:
         result.write(output, overwrite=overwrite)

@@ -19,6 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--theta", metavar="DEG", help="as in reduce; by default, that of the parts"
     )
     parser.add_argument("--probe-phases", metavar="DEG,...|F", help="likewise")
+    parser.add_argument("--bandwidth", type=float, metavar="FRACTION", help="likewise")
+    parser.add_argument("--pixel-width", type=float, metavar="PIXELS", help="likewise")
     parser.add_argument(
         "--allow-unprobed", action="store_true", help="accept images with every pixel masked"
     )
@@ -28,7 +30,15 @@ def run(args: argparse.Namespace) -> None:
     """Merge the parts."""
     from ..api.merge import merge
 
-    names = "theta", "probe_phases", "allow_unprobed", "output", "overwrite"
+    names = (
+        "theta",
+        "probe_phases",
+        "bandwidth",
+        "pixel_width",
+        "allow_unprobed",
+        "output",
+        "overwrite",
+    )
     result = merge(args.parts, **{name: getattr(args, name) for name in names})
     what = (
         f"{len(result)} bands" if isinstance(result, Mapping) else f"{result.moments.n_sets} sets"

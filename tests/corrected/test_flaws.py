@@ -84,8 +84,8 @@ def test_planets_and_a_disc_pass_unchanged():
 
 def test_a_band_is_measured_or_may_be_given():
     scene = replace(SCENE, bandwidth=0.1)
-    frames = scene.frames(SETS * 3 // 4)
-    measured, given = (reduce(frames, bandwidth=each) for each in (None, 0.1))
+    measured = reduce(scene.frames(SETS * 3 // 4))
+    given = merge(measured, bandwidth=0.1)
     assert measured.best.meta["BANDWID"] == pytest.approx(0.1, abs=0.015)
     assert [each.best.meta["BANDFROM"] for each in (measured, given)] == ["measured", "given"]
     assert any("narrow the band" in note for note in measured.notes)
