@@ -33,10 +33,14 @@ def paper(seed, **options):
     return simulation.Scene(seed=seed, **defaults | options)
 
 
+def regions_of(scene, result):
+    return [(scene.labels == label) & ~result.best.mask for label in np.unique(scene.labels)]
+
+
 def errors(scene, result):
     """Return the errors of I_p2 and of the corrected image over the speckle level, by region."""
     maps = [(ccd.data - scene.truth) / scene.speckle_level for ccd in (result.ip2, result.best)]
-    return [[each[scene.labels == label] for each in maps] for label in np.unique(scene.labels)]
+    return [[each[region] for each in maps] for region in regions_of(scene, result)]
 
 
 def drift_row(seed, **options):
@@ -49,7 +53,7 @@ def drift_row(seed, **options):
         f"{before.mean():.1e}",
         f"{after.mean() / before.mean():+.3f}",
         ", ".join(f"{new.std() / old.std():.2f}" for old, new in regions),
-        ", ".join(f"{pull[scene.labels == k + 1].std():.2f}" for k in range(len(regions))),
+        ", ".join(f"{pull[region].std():.2f}" for region in regions_of(scene, result)),
     ]
 
 
