@@ -7,6 +7,7 @@ and to CDI with and without ADI. ``betapic FOLDER`` compares `stack` with VIP on
 import argparse
 import logging
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -137,4 +138,5 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103])
     args = parser.parse_args()
     logging.disable(logging.WARNING)
+    warnings.filterwarnings("ignore", "Degrees of freedom")  # A masked ring has no limit.
     limits(args.seeds) if args.what == "limits" else betapic(args.folder)

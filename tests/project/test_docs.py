@@ -19,7 +19,8 @@ from cdisan_reduce import __version__
 ROOT = Path(__file__).parents[2]
 TUTORIAL = ROOT / "docs/tutorial.md"
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.M | re.S)
-PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(page.read_text("utf-8"))]
+TEXTS = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in TEXTS if BLOCK.search(page.read_text("utf-8"))]
 
 
 def plain_commands(script):

@@ -82,7 +82,7 @@ def test_products_pass_fitsverify(out):
     check = subprocess.run(
         ["fitsverify", "-q", *out.glob("*.fits")], capture_output=True, text=True
     )
-    assert check.stdout.count("verification OK") == 5, check.stdout
+    assert check.stdout.count("verification OK") == 6, check.stdout
 
 
 def test_merging_parts_gives_the_whole(cdisan, raw, out):
