@@ -24,7 +24,9 @@ _MANY_SETS = 128  # from here, the windows in time give a variance that allows f
 _NEIGHBOURS = 5  # pixels across the patch that is pooled: a speckle or two
 _ONE_SIGMA = 0.1587  # the share of Gaussian noise that lies a sigma or more below zero
 
-_ROUNDING = 1e-5  # of a mean square: a scatter below it may be that of single precision
+# Of a mean square. Speckles that move less than this, 3% in amplitude, are as good as static, and
+# the scatter may be that of a planet which moves within a set.
+_STATIC = 1e-3
 _STRONG = 0.3  # of the probes' typical intensity
 # At the designed edge a probe has half its amplitude, so a quarter of its intensity. The plateau
 # beside it overshoots by a third, and side lobes stay below a twentieth.
@@ -114,7 +116,7 @@ def _even_over_odd(moments: Moments) -> Floats:
     """
     even, odd = (np.mean([_scatter(moments, t + x) for x in moments.probes], axis=0) for t in "sd")
     squares = sum(moments.mean(t + x + t + x) for t in "sd" for x in moments.probes)
-    odd = np.maximum(odd, _ROUNDING * squares)
+    odd = np.maximum(odd, _STATIC * squares)
     if not moments.has_halves:
         return np.nan_to_num(even / odd / 4)  # noise alone can make the ratio 3
     noise = np.mean([_noise_of_difference(moments, x) for x in moments.probes], axis=0)

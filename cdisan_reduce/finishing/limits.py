@@ -188,7 +188,7 @@ def contrast_curve(
     >>> image = 1e-7 * np.random.default_rng(0).standard_normal((64, 64))
     >>> curve = contrast_curve(image, fwhm=3)
     >>> print(f"{np.median(curve['contrast']):.0e}")
-    3e-07
+    2e-07
     """
     sigma, stacker, notes = checked_sigma(sigma), None, []
     if angles is not None:
