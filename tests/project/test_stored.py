@@ -16,7 +16,7 @@ from cdisan_reduce.io.records import read_record
 from support.oracle import paper_images
 
 STORED = Path(__file__).with_name("stored")
-every_version = pytest.mark.parametrize("version", ["v1"])
+every_version = pytest.mark.parametrize("version", ["v1", "v2"])
 OBSERVATION = Path("undated/Stored_1s")
 
 
@@ -38,8 +38,8 @@ def test_moments_give_their_images_and_add_to_new_ones(night, frames):
     assert (stored.n_sets, result.ip2.meta["OBJECT"]) == (6, "Stored")
     np.testing.assert_allclose(result.ip2.data, paper_images(frames)[1] / 1e6, rtol=1e-9)
     assert np.isfinite(result.ip_corrected.uncertainty.array).all()
-    both = merge([stored, reduce(frames[:30], psf_peak=1e6)])
-    expected = paper_images(np.concatenate([frames, frames[:30]]))[1] / 1e6
+    both = merge([stored, reduce(frames[:30] + 1, psf_peak=1e6)])
+    expected = paper_images(np.concatenate([frames, frames[:30] + 1]))[1] / 1e6
     np.testing.assert_allclose(both.ip2.data, expected, rtol=1e-9)
 
 
