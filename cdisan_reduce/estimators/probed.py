@@ -32,6 +32,7 @@ _STRONG = 0.3  # of the probes' typical intensity
 # beside it overshoots by a third, and side lobes stay below a twentieth.
 _EDGE = 0.18
 _EDGE_WIDTH = 1.5  # FWHM, from the foot of an edge to the top of the plateau
+_LEVEL = 0.7  # of the faintest probed pixel nearby, which noise seldom takes a plateau below
 _PLATEAU = 1.3  # FWHM: the radius of a disc that fits in a dark hole, but in no speckle
 _NARROW = 0.6  # of the largest disc that fits: the radius for a narrower hole
 _SURROUNDED = 0.7  # a pixel with seven probed neighbours of eight lies within a plateau
@@ -200,6 +201,10 @@ def probed_pixels(moments: Moments) -> Bools:
     usual = _EVEN_FACTOR * np.median(even[strong])
     sound = seen & (strong | matched) & _mostly(even <= max(usual, _HARMLESS_RATIO), seen)
     good = _plateaus(sound & (probe > _EDGE * nearby), usable, _PLATEAU * fwhm)
+    # A step down to a fainter plateau is no edge: its foot is as bright as the rest of that.
+    floor = ndimage.minimum_filter(np.where(good, level, np.inf), _width(_EDGE_WIDTH * fwhm))
+    foot = (floor < _EDGE * nearby) & (level > _LEVEL * floor)
+    good |= sound & foot & _with_gaps(good, _EDGE_WIDTH * fwhm * 0.75)
     for _ in range(_TRIMS):
         good = _clean_rims(moments, probe, good, usable, fwhm)
     if moments.n_sets < _FEW_SETS:

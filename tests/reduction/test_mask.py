@@ -3,6 +3,7 @@ import pytest
 from astropy.io import fits
 
 from cdisan_reduce import merge, reduce
+from cdisan_reduce.simulation import Scene
 from cdisan_reduce.tags import PAPER_CYCLE
 from support.holes import Holes
 
@@ -43,3 +44,8 @@ def test_probes_at_the_edge_of_significance_keep_the_pixels_that_pass():
     frames = np.tile([0, 0.7, 0.7, 0.7, 0.7], 100)[:, None, None] + rng.normal(size=(500, 30, 30))
     image = reduce(frames, sequence="0,1+,1-,2+,2-", corrected=False).ip1
     assert 0.2 < np.mean(~image.mask) < 0.7
+
+
+def test_steps_between_the_papers_regions_are_not_masked():
+    scene = Scene(intervals=100, shape=(20, 100), planets=())
+    assert reduce(scene.frames(), corrected=False).ip2.mask.mean() < 0.01
