@@ -165,12 +165,13 @@ def _clean_rims(moments: Moments, probe: Floats, good: Bools, usable: Bools, fwh
     return good & (~rim | (probe > needed))
 
 
-def _with_gaps(good: Bools, radius: float) -> Bools:
-    """Add the gaps that a disc of this radius cannot enter."""
+def _with_gaps(good: Bools, radius: float, *, endless: bool = False) -> Bools:
+    """Add the gaps that a disc cannot enter. If `endless`, the frame's edge goes on outwards."""
     if not good.any():
         return good
     margin = math.ceil(radius) + 1
-    far = ndimage.distance_transform_edt(~np.pad(good, margin)) > radius
+    padded = np.pad(good, margin, "edge") if endless else np.pad(good, margin)
+    far = ndimage.distance_transform_edt(~padded) > radius
     return (ndimage.distance_transform_edt(~far) > radius)[margin:-margin, margin:-margin]
 
 
@@ -204,7 +205,7 @@ def probed_pixels(moments: Moments) -> Bools:
     # A step down to a fainter plateau is no edge: its foot is as bright as the rest of that.
     floor = ndimage.minimum_filter(np.where(good, level, np.inf), _width(_EDGE_WIDTH * fwhm))
     foot = (floor < _EDGE * nearby) & (level > _LEVEL * floor)
-    good |= sound & foot & _with_gaps(good, _EDGE_WIDTH * fwhm * 0.75)
+    good |= sound & foot & _with_gaps(good, _EDGE_WIDTH * fwhm * 0.75, endless=True)
     for _ in range(_TRIMS):
         good = _clean_rims(moments, probe, good, usable, fwhm)
     if moments.n_sets < _FEW_SETS:
