@@ -22,6 +22,7 @@ from .image import Planes
 from .noise import sigma_about_zero, smooth_variance
 from .planets import before_turning
 from .pupil import fit_pupil
+from .throughput import draw
 
 LEAST_THROUGHPUT = 0.1
 """Pixels below it are masked: there ADI raises the noise tenfold, and the measure is poor."""
@@ -78,11 +79,8 @@ class Adi:
     modes: int | None
 
     def _draw(self, shape: tuple[int, ...], planets: Floats) -> Floats:
-        image = np.zeros(shape)
         psf = replace(self.psf, reach=min(self.psf.reach, _REACH * self.psf.fwhm))
-        for planet in planets:
-            psf.add(image, *planet)
-        return image
+        return draw(shape, psf, planets[:, :2], planets[:, 2])
 
     def _with(self, planets: Floats) -> Iterator[Block]:
         """Yield the blocks with `planets` added, whose rows are x, y and height on the sky."""
